@@ -1,0 +1,1 @@
+"""Sensitivity analysis for observational studies, as composable convex constraint sets."""
