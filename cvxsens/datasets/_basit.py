@@ -1,0 +1,134 @@
+"""The three-level design of Basit, Latif and Wahed, section 5."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from cvxsens.datasets._arguments import Seed, check_count, check_gamma, check_scenario, generator, is_whole
+from cvxsens.datasets._simulation import PairEffects, Simulation, by_level, draw_levels, pair_effects
+from cvxsens.errors import ModelError
+
+_X3_DEVIATION = 0.5
+_SELECTION_STRENGTHS = {1: (0.1, -0.1), 2: (3.0, 3.0)}
+# The paper's intercepts are equal across levels, so they cancel and are left out.
+_OUTCOME_SLOPES = np.array([[1, 1, 1], [1, -1, 1], [1, 1, -1]])
+
+
+def simulate_basit(n: int = 750, *, scenario: int = 1, seed: Seed = None) -> Simulation[PairEffects]:
+    """Simulate three treatment levels and a 0/1 outcome, as in section 5 of Basit, Latif and Wahed.
+
+    ``x1`` is a fair coin, ``x2`` is uniform on (-1, 1), and ``x3`` is normal with standard deviation 0.5. The
+    treatment follows a multinomial logit in them. A second one picks the one level whose potential outcome is 1.
+    Nothing hidden confounds the two.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    scenario : {1, 2}
+        The levels overlap well in 1 and poorly in 2.
+    seed : int or numpy.random.Generator, optional
+        Fixes the sample.
+
+    Returns
+    -------
+    Simulation
+        ``data`` has ``x1``, ``x2``, ``x3``, the treatment ``a`` (1, 2 or 3) and ``y``. ``truth`` maps ``(1, 2)``,
+        ``(1, 3)`` and ``(2, 3)`` to the first level's mean outcome minus the second's. ``hidden`` has the potential
+        outcomes ``y1`` to ``y3``, and ``propensity1`` to ``propensity3``.
+
+    Examples
+    --------
+    >>> from cvxsens import datasets
+    >>> sample = datasets.simulate_basit(seed=0)
+    >>> list(sample.data), round(sample.truth[1, 2], 2)
+    (['x1', 'x2', 'x3', 'a', 'y'], -0.05)
+    """
+    check_count("n", n)
+    check_scenario(scenario, _SELECTION_STRENGTHS)
+    rng = generator(seed)
+    covariates = {"x1": rng.integers(2, size=n), "x2": rng.uniform(-1, 1, n), "x3": rng.normal(0, _X3_DEVIATION, n)}
+    x = np.column_stack(list(covariates.values()))
+    propensity = _propensity(x, scenario)
+    arm = draw_levels(rng, propensity)
+    potential = np.eye(3, dtype=np.int64)[draw_levels(rng, _success(x))]
+    nodes, mass = _population()
+    return Simulation(
+        data=pd.DataFrame({**covariates, "a": arm + 1, "y": potential[np.arange(n), arm]}),
+        truth=pair_effects(mass @ _success(nodes)),
+        hidden=pd.DataFrame(by_level("y", potential) | by_level("propensity", propensity)),
+    )
+
+
+def basit_interval(gamma: float, pair: tuple[int, int], *, scenario: int = 1) -> tuple[float, float]:
+    """The partially identified interval of an effect in the population of `simulate_basit`.
+
+    The bounds under ``RiskRatio(gamma)``, with a multinomial propensity model, tend to it as the sample grows.
+
+    Parameters
+    ----------
+    gamma : float
+        The largest risk ratio between the fitted and the true propensity: at least 1, and not a logarithm.
+    pair : tuple of int
+        Two of the levels 1, 2 and 3. The effect is the first one's mean outcome minus the second's.
+    scenario : {1, 2}
+        As in `simulate_basit`.
+
+    Returns
+    -------
+    lower, upper : float
+        Found by quadrature. They agree with table 1 of Basit, Latif and Wahed to 0.001 in scenario 1, and to 0.004
+        in scenario 2.
+
+    Examples
+    --------
+    >>> from cvxsens import datasets
+    >>> [round(end, 2) for end in datasets.basit_interval(1.22, (1, 2), scenario=1)]
+    [-0.22, 0.13]
+    """
+    check_gamma(gamma)
+    check_scenario(scenario, _SELECTION_STRENGTHS)
+    first, second = _positions(pair)
+    nodes, mass = _population()
+    success = _success(nodes)
+    # Each is the chance of being in the arm times a limit of the weight, which never falls below 1.
+    light, heavy = np.maximum(_propensity(nodes, scenario), 1 / gamma), gamma
+
+    def means(weight_of_ones: np.ndarray | float, weight_of_zeros: np.ndarray | float) -> np.ndarray:
+        ones, zeros = mass @ (weight_of_ones * success), mass @ (weight_of_zeros * (1 - success))
+        return ones / (ones + zeros)
+
+    # The mean of a 0/1 outcome rises with the weight of every 1 and falls with that of every 0.
+    lower, upper = means(light, heavy), means(heavy, light)
+    return float(lower[first] - upper[second]), float(upper[first] - lower[second])
+
+
+def _positions(pair: tuple[int, int]) -> tuple[int, int]:
+    levels = list(pair) if isinstance(pair, tuple | list) else []
+    if len(levels) != 2 or not all(is_whole(level) and 1 <= level <= 3 for level in levels) or levels[0] == levels[1]:
+        raise ModelError(f"pair is {pair!r}. Pass two different levels out of 1, 2 and 3, such as (1, 2).")
+    return levels[0] - 1, levels[1] - 1
+
+
+def _propensity(x: np.ndarray, scenario: int) -> np.ndarray:
+    k2, k3 = _SELECTION_STRENGTHS[scenario]
+    return softmax(x @ np.array([[0, 0, 0], [k2, k2, k2], [k3, k3, -k3]]).T, axis=1)
+
+
+def _success(x: np.ndarray) -> np.ndarray:
+    return softmax(x @ _OUTCOME_SLOPES.T, axis=1)
+
+
+@cache
+def _population() -> tuple[np.ndarray, np.ndarray]:
+    """Quadrature nodes for the covariates, and their probabilities."""
+    x2, x2_mass = np.polynomial.legendre.leggauss(48)
+    # An even grid copes better than Gauss–Hermite nodes with the kink where a weight meets its floor.
+    scores = np.linspace(-7, 7, 141)
+    nodes = np.stack(np.meshgrid([0, 1], x2, _X3_DEVIATION * scores, indexing="ij"), axis=-1).reshape(-1, 3)
+    mass = np.tile(np.outer(x2_mass, np.exp(-(scores**2) / 2)).ravel(), 2)
+    return nodes, mass / mass.sum()

@@ -1,0 +1,65 @@
+"""What a simulator returns, and the steps that several of them share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+Truth = TypeVar("Truth")
+PairEffects = Mapping[tuple[int, int], float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Generic[Truth]):
+    """One simulated sample, with the answer that an analysis of it aims at.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        The columns that an analyst would see.
+    truth : float or mapping
+        The estimand's value in the population, not in this sample. With more than two treatment levels, a mapping
+        from each pair ``(a, b)`` with ``a < b`` to ``E[Y(a)] - E[Y(b)]``.
+    hidden : pandas.DataFrame
+        What an analyst would not see, for the same rows: potential outcomes, hidden covariates, true propensities.
+
+    Examples
+    --------
+    >>> from cvxsens import datasets
+    >>> datasets.simulate_zhao(seed=0)
+    Simulation(200 simulated rows; data: x, a, y; hidden: y_complete, propensity; truth: 0.5)
+    """
+
+    data: pd.DataFrame
+    truth: Truth
+    hidden: pd.DataFrame
+
+    def __repr__(self) -> str:
+        if isinstance(self.truth, Mapping):
+            truth = ", ".join(f"{pair} {effect:.4g}" for pair, effect in self.truth.items())
+        else:
+            truth = f"{self.truth:.4g}"
+        return (
+            f"Simulation({len(self.data):,} simulated rows; data: {', '.join(self.data)}; "
+            f"hidden: {', '.join(self.hidden)}; truth: {truth})"
+        )
+
+
+def draw_levels(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+    """For each row of probabilities, the position of one column drawn with them."""
+    return (rng.random((len(probabilities), 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
+
+
+def pair_effects(means: np.ndarray) -> PairEffects:
+    """The differences between the mean potential outcomes of levels numbered from 1."""
+    return {(a + 1, b + 1): float(means[a] - means[b]) for a, b in combinations(range(len(means)), 2)}
+
+
+def by_level(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the columns of an array after levels numbered from 1."""
+    return {f"{prefix}{level}": column for level, column in enumerate(values.T, start=1)}
