@@ -1,0 +1,83 @@
+"""Split delimited text into rows of cells.
+
+The csv module does the splitting because pandas pads short rows in silence and keeps no line numbers.
+"""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import islice
+
+from cvxsens.cli.cells import is_number
+from cvxsens.cli.layout import Row, count_needed
+from cvxsens.errors import DataError
+
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
+_SAMPLE_ROWS = 200
+
+
+def split_rows(text: str, separator: str | None, needed: Collection[str]) -> tuple[list[Row], str]:
+    """The rows that are not empty, and the separator between their cells."""
+    # Excel's "sep=;" line is blanked and not cut, so that line numbers still match the file.
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = _detect(text[:1_000_000], needed) if separator is None else _named(separator)
+    return list(_rows(text, separator)), separator
+
+
+def _named(separator: str) -> str:
+    character = "\t" if separator == r"\t" else _SEPARATORS.get(separator.lower(), separator)
+    if len(character) != 1 or character in '"\r\n':
+        raise DataError(f"{separator!r} cannot separate cells. Pass --separator one character, 'tab' or 'space'.")
+    return character
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    # Strict parsing catches a quote that never closes, but would also refuse padding after one that does.
+    mark = re.escape(separator)
+    padding = re.compile(rf'(?<=[^{mark}\s])" +(?={mark}|$)')
+    lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"a quoted cell on line {line} does not end where it should ({error}). "
+            "Close the quote, and double any quote inside it."
+        ) from None
+
+
+def _detect(text: str, needed: Collection[str]) -> str:
+    scores = {separator: _score(text, separator, needed) for separator in _SEPARATORS.values()}
+    best, second = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
+    if scores[best] and scores[best] == scores[second]:
+        raise DataError(f"both {best!r} and {second!r} split the lines evenly. Choose one with --separator.")
+    return best
+
+
+def _score(text: str, separator: str, needed: Collection[str]) -> tuple[int, ...]:
+    """How much like a table a separator makes the first rows; empty if it does not split them."""
+    rows: list[Row] = []
+    broken = False
+    try:
+        rows.extend(islice(_rows(text, separator), _SAMPLE_ROWS))
+    except DataError:
+        # The rows before a bad quote still count, so that the error is reported with the right separator.
+        broken = True
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    if not widths or (widths.total() < len(rows) / 2 and not broken):
+        return ()
+    names = max(count_needed(row, needed) for row in rows)
+    numbers = sum(is_number(cell) for row in rows[-20:] for cell in row.cells)
+    return names, max(widths.values()), numbers, separator != " "
