@@ -1,0 +1,28 @@
+"""Names that the examples in docstrings and docs take for granted."""
+
+import cvxpy as cp
+import matplotlib
+import numpy as np
+import pytest
+
+import cvxsens as cs
+
+matplotlib.use("Agg")
+
+NHEFS_COVARIATES = (
+    "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2) + smokeyrs"
+    " + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
+)
+
+
+@pytest.fixture(scope="session")
+def study():
+    """Quitting smoking and weight gain in NHEFS, with the covariates of Hernán and Robins."""
+    return cs.Study(
+        cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates=NHEFS_COVARIATES, missing="drop"
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def example_names(doctest_namespace, study):
+    doctest_namespace.update(cs=cs, cp=cp, np=np, study=study)

@@ -1,0 +1,52 @@
+"""Checks on the arguments that users pass."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+
+from cvxsens.errors import ModelError, suggestion
+
+
+def number(name: str, value: object, least: float = -math.inf, below: float = math.inf, advice: str = "") -> float:
+    """``value`` as a finite float in ``[least, below)``."""
+    if (
+        isinstance(value, Real)
+        and not isinstance(value, bool)
+        and math.isfinite(value)
+        and least <= float(value) < below
+    ):
+        return float(value)
+    wanted = [f"at least {least:g}"] * (least > -math.inf) + [f"below {below:g}"] * (below < math.inf)
+    shown = f"{float(value):g}" if isinstance(value, Real) and not isinstance(value, bool) else repr(value)
+    raise ModelError(
+        f"{name} must be a finite number{', ' * bool(wanted)}{' and '.join(wanted)}, not {shown}. {advice}".strip()
+    )
+
+
+def whole_number(name: str, value: object, least: int, advice: str = "") -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if is_whole and not isinstance(value, bool) and int(value) >= least:  # type: ignore[call-overload]
+        return int(value)  # type: ignore[call-overload]
+    raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}. {advice}".strip())
+
+
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise ModelError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def ratio(name: str, value: object) -> float:
+    """A sensitivity parameter that starts at 1."""
+    advice = "It is a ratio, and 1 means no hidden confounding. Papers often quote its logarithm: pass exp of that."
+    return number(name, value, 1, advice=advice)

@@ -1,0 +1,1 @@
+"""A user's table and formulas in, clean arrays out."""

@@ -1,0 +1,147 @@
+"""From a list of terms to a matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import patsy
+
+from cvxsens.arrays import Floats, Ints, mean_and_sd, orthonormaliser
+from cvxsens.data.factors import Factor, Levels
+from cvxsens.data.limits import MOST_CELLS, MOST_COLUMNS
+from cvxsens.data.table import Table
+from cvxsens.data.terms import Terms, parse
+from cvxsens.errors import DataError, suggestion
+
+CONSTANT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """An expanded list of terms. For each column it has a name, its term, and the table's columns that it reads."""
+
+    matrix: Floats
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    sources: tuple[tuple[Hashable, ...], ...]
+    sample_weights: Floats
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """Each column's mean and standard deviation over the rows that have a value."""
+        known = ~np.isnan(self.matrix).any(axis=1)
+        if known.all():
+            return mean_and_sd(self.matrix, self.sample_weights, len(known))
+        return mean_and_sd(self.matrix[known], self.sample_weights[known], int(known.sum()))
+
+    @cached_property
+    def varying(self) -> Ints:
+        return np.flatnonzero(self.moments[1] > 0)
+
+    @cached_property
+    def standard(self) -> Floats:
+        """The constant, then each column that varies, in standard deviations from its mean."""
+        mean, sd = self.moments
+        columns = np.r_[0, self.varying]
+        standard = np.take(self.matrix, columns, axis=1)
+        standard -= mean[columns]
+        standard /= np.r_[1.0, sd[self.varying]]
+        standard[:, 0] = 1.0
+        return standard
+
+    @property
+    def standard_names(self) -> list[str]:
+        return [CONSTANT, *(self.names[column] for column in self.varying)]
+
+    @cached_property
+    def to_basis(self) -> Floats:
+        return orthonormaliser(self.standard)[0]
+
+    @cached_property
+    def basis(self) -> Floats:
+        """Orthogonal columns of mean square 1 that span `standard`."""
+        return self.standard @ self.to_basis
+
+    def terms_along(self, directions: Floats) -> list[str]:
+        """The terms that make up most of some directions in `basis`, which are given as rows."""
+        share = np.abs(self.to_basis @ np.atleast_2d(directions).T)[1:].max(axis=1)
+        chosen = [place for place in np.argsort(-share) if share[place] >= 0.2 * share.max()]
+        return list(dict.fromkeys(self.terms[self.varying[place]] for place in chosen))
+
+    def without(self, columns: Collection[int]) -> Design:
+        """The same design with some columns blanked, which drops them from every fit."""
+        matrix = self.matrix.copy()
+        matrix[:, list(columns)] = 0.0
+        return replace(self, matrix=matrix)
+
+
+class Formula:
+    """A list of terms matched to a table's columns, but not yet evaluated: rows may still be dropped."""
+
+    def __init__(self, terms: Terms, table: Table, fallback: Mapping[str, Any] | None = None) -> None:
+        self.terms = terms
+        spec = (terms.spec,) if isinstance(terms.spec, str) and terms.spec in table else terms.spec
+        is_code = isinstance(spec, str)
+        self._products: tuple[tuple[Hashable, ...], ...] = (
+            parse(spec) if isinstance(spec, str) else ((), *((name,) for name in spec))
+        )
+        names = {**(fallback or {}), **terms.names.value}
+        self._factors = {
+            source: Factor(source, table, names, is_code) for product in self._products for source in product
+        }
+        self.columns = list(dict.fromkeys(column for factor in self._factors.values() for column in factor.columns))
+
+    def design(self, table: Table, sample_weights: Floats) -> Design:
+        values = {source: factor.coded(table) for source, factor in self._factors.items()}
+        self._refuse_if_too_wide(values, len(table))
+        if not values:
+            return Design(np.ones((len(table), 1)), (CONSTANT,), (CONSTANT,), ((),), sample_weights)
+        lookups = {source: patsy.LookupFactor(str(source)) for source in values}
+        terms = {patsy.Term([lookups[source] for source in product]): product for product in self._products}
+        data = {str(source): value for source, value in values.items()}
+        try:
+            matrix = _expand(list(terms), data)
+        except Exception as error:  # A contrast is the user's own code, so it may raise anything.
+            raise DataError(self._explain(error, values)) from error
+        labels: list[tuple[str, tuple[Hashable, ...]]] = []
+        for term, columns in matrix.design_info.term_slices.items():
+            read = tuple(column for source in terms[term] for column in self._factors[source].columns)
+            labels += [(term.name(), read)] * (columns.stop - columns.start)
+        array = np.asarray(matrix)
+        if not np.abs(array).max(initial=0) < 1e150:
+            raise DataError(f"The terms {self.terms} are too large to compute with. Rescale their columns.")
+        term_names, sources = zip(*labels, strict=True) if labels else ((), ())
+        return Design(array, tuple(matrix.design_info.column_names), term_names, sources, sample_weights)
+
+    def _refuse_if_too_wide(self, values: Mapping[Hashable, Any], n: int) -> None:
+        widths = {
+            source: len(value.categories) if isinstance(value, Levels) else value.size // n
+            for source, value in values.items()
+        }
+        by_term = {product: math.prod(widths[source] for source in product) for product in self._products}
+        total = sum(by_term.values())
+        if total > MOST_COLUMNS or total * n > MOST_CELLS:
+            widest = ":".join(map(str, max(by_term, key=lambda product: by_term[product])))
+            raise DataError(
+                f"The terms expand to as many as {total:,} columns on {n:,} rows, past the limit of {MOST_COLUMNS:,} "
+                f"columns or {MOST_CELLS:,} cells. The widest is {widest}. Use fewer terms or merge rare levels."
+            )
+
+    def _explain(self, error: Exception, values: Mapping[Hashable, Any]) -> str:
+        for source, value in values.items():
+            reference = getattr(getattr(value, "contrast", None), "reference", None)
+            if reference is not None and reference not in value.categories:
+                return f"{source} has no level {reference!r}. {suggestion(reference, value.categories)}"
+        return f"The terms {self.terms} cannot be expanded: {getattr(error, 'message', error)}."
+
+
+def _expand(terms: list[Any], data: Mapping[str, Any]) -> Any:
+    # Every value is finite by now, so patsy need not look for missing ones.
+    return patsy.dmatrix(
+        patsy.ModelDesc([], terms), data, eval_env=patsy.EvalEnvironment([]), NA_action=patsy.NAAction(NA_types=[])
+    )

@@ -1,0 +1,91 @@
+"""Resamples, held as the number of times that each row is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.data.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The rows of one arm, in order of their outcome, and the rows that they stand for."""
+
+    level: Hashable
+    code: int
+    label: str
+    rows: Ints
+    stands_for: Bools
+    offset: float
+    weighted: bool = True
+
+    @classmethod
+    def of(cls, sample: Sample, code: int, label: str, stands_for: int | None) -> Group:
+        """``stands_for`` is the code of another arm, this arm's own (it then needs no weights), or None for all rows."""
+        rows = np.flatnonzero(sample.codes == code)
+        rows = rows[np.argsort(sample.outcome[rows], kind="stable")]
+        target = np.ones(sample.n, bool) if stands_for is None else sample.codes == stands_for
+        return cls(sample.levels[code], code, label, rows, target, float(stands_for is None), stands_for != code)
+
+
+class Draws:
+    """A block of resamples, or the full sample as a block of one.
+
+    A resample that lacks rows that the estimand needs is marked in ``lost`` and stands in as the full sample, so that
+    arithmetic on the whole block stays finite.
+    """
+
+    def __init__(
+        self, sample: Sample, groups: Sequence[Group], seed: int | None = None, numbers: Sequence[int] = (0,)
+    ) -> None:
+        self.sample, self.seed, self.numbers = sample, seed, numbers
+        self.counts: Floats = np.ones((len(numbers), sample.n))
+        self.lost: dict[int, str] = {}
+        if seed is None:
+            return
+        for b in range(len(numbers)):
+            units = self._units(b)
+            counts = np.bincount(units, minlength=len(units))
+            self.counts[b] = counts if sample.clusters is None else counts[sample.clusters]
+        for group in groups:
+            present = (self.counts @ (sample.codes == group.code) > 0) & (self.counts @ group.stands_for > 0)
+            for b in np.flatnonzero(~present):
+                self.lost[int(b)] = f"The resample has no rows in {group.label}, or none for them to stand for."
+        self.counts[list(self.lost)] = 1.0
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def is_full(self) -> bool:
+        return self.seed is None
+
+    @cached_property
+    def mass(self) -> Floats:
+        return self.counts if self.sample.roles.sample_weights is None else self.counts * self.sample.sample_weights
+
+    def _units(self, b: int) -> Ints:
+        assert self.seed is not None
+        n_units = self.sample.n if self.sample.clusters is None else len(self._members)
+        return np.random.default_rng([self.seed, self.numbers[b]]).integers(0, n_units, n_units)
+
+    @cached_property
+    def _members(self) -> list[Ints]:
+        clusters = self.sample.clusters
+        assert clusters is not None
+        return self.sample.memo(
+            "cluster members",
+            lambda: np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1]),
+        )
+
+    def rows(self, b: int) -> Ints:
+        """The rows of one resample, repeated and in the order drawn."""
+        if self.is_full or b in self.lost:
+            return np.arange(self.sample.n)
+        units = self._units(b)
+        return units if self.sample.clusters is None else np.concatenate([self._members[unit] for unit in units])

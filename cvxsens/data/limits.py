@@ -1,0 +1,18 @@
+"""The limits on size. Input past them is refused before the memory is taken."""
+
+MOST_COLUMNS = 1_000
+"""Columns that one list of terms may expand to."""
+
+MOST_CELLS = 100_000_000
+"""Rows times columns of one expanded list of terms."""
+
+MOST_LEVELS = 50
+"""Levels of a treatment."""
+
+MOST_RESAMPLES = 1_000_000
+
+MOST_LIPSCHITZ_ROWS = 20_000
+"""Rows in one arm under `Lipschitz`, whose work grows with their square."""
+
+MOST_ALL_PAIRS_ROWS = 1_500
+"""Rows in one arm for which every pair of `Lipschitz` is written out as a cvxpy constraint."""

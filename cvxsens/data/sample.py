@@ -1,0 +1,195 @@
+"""The rows that a study analyses, as arrays."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.data.design import Design, Formula
+from cvxsens.data.factors import Factor
+from cvxsens.data.table import Table, as_numbers
+from cvxsens.data.terms import Terms
+from cvxsens.data.treatment import find_level, read_treatment
+from cvxsens.errors import DataError, listing
+
+T = TypeVar("T")
+_DESIGNS_KEPT = 32
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each column is for. Without a treatment, the arms are the respondents (1) and the others (0)."""
+
+    outcome: Hashable
+    treatment: Hashable | None
+    covariates: Terms
+    sample_weights: Hashable | None = None
+    cluster: Hashable | None = None
+    treated: Hashable | None = None
+    others: Sequence[Hashable] = ()
+
+
+class Sample:
+    """Outcome, arms, covariates, sample weights and clusters of the rows analysed."""
+
+    def __init__(self, data: object, roles: Roles, drop_missing: bool) -> None:
+        table = Table(data)
+        self.roles = roles
+        is_code = isinstance(roles.outcome, str) and roles.outcome not in table
+        names = Terms.of(roles.outcome).names.value if is_code else {}
+        outcome = Factor(roles.outcome, table, names, is_code)
+        self.outcome_columns = outcome.columns
+        covariates = Formula(roles.covariates, table)
+        self._refuse_circular(covariates, "the covariates")
+        if roles.treatment in outcome.columns:
+            raise DataError(f"The outcome reads the treatment {roles.treatment!r}. Name two different columns.")
+
+        named = [roles.treatment, roles.sample_weights, roles.cluster, *roles.others]
+        used = [*(name for name in named if name is not None), *covariates.columns]
+        complete = _complete_rows(table, used if roles.treatment is None else [*outcome.columns, *used], drop_missing)
+        self.n_incomplete = len(table) - len(complete)
+        weights = _sample_weights(complete, roles.sample_weights)
+        self.n_weightless = int(np.sum(weights == 0))
+        self.table, self.sample_weights = complete.where(weights > 0), weights[weights > 0]
+        self.n = len(self.table)
+
+        self.responded = np.ones(self.n, bool)
+        for gap in self.table.missing(outcome.columns).values():
+            self.responded &= ~gap
+        self.levels, self.codes = self._arms()
+        self.treated = self._treated()
+        self.outcome = np.full(self.n, np.nan)
+        self.outcome[self.responded] = _outcome_values(outcome, self.table.where(self.responded))
+        self.covariates = covariates.design(self.table, self.sample_weights)
+        self.clusters = None if roles.cluster is None else _clusters(self.table, roles.cluster)
+        self._designs: dict[Terms, tuple[Formula | None, Design]] = {}
+        self._memo: dict[Hashable, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "frame"}
+        return {**state, "_designs": {terms: (None, design) for terms, (_, design) in self._designs.items()}}
+
+    def _arms(self) -> tuple[tuple[Hashable, ...], Ints]:
+        if self.roles.treatment is not None:
+            return read_treatment(self.table, self.roles.treatment)
+        if self.responded.all() or not self.responded.any():
+            raise DataError(
+                f"The outcome {self.roles.outcome!r} is missing in {'no' if self.responded.all() else 'every'} row, "
+                "so there is no non-response to study. Mark non-response as NaN, or name a treatment."
+            )
+        return (0, 1), self.responded.astype(int)
+
+    def _treated(self) -> int | None:
+        """The code of the treated level, where there are two levels and it is known which that is."""
+        if self.roles.treated is not None:
+            code = find_level(self.roles.treated, self.levels, "treated=")
+            return code if len(self.levels) == 2 else None
+        return self.levels.index(1) if set(self.levels) == {0, 1} else None
+
+    def _refuse_circular(self, formula: Formula, where: str) -> None:
+        # A change score may adjust for its baseline, so only terms that hold all of the outcome are refused.
+        if self.roles.treatment is not None and self.roles.treatment in formula.columns:
+            raise DataError(f"The treatment {self.roles.treatment!r} is among {where}. Leave it out of them.")
+        if set(self.outcome_columns) <= set(formula.columns):
+            raise DataError(f"The outcome {self.roles.outcome!r} is among {where}. Leave it out of them.")
+
+    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Something that depends on the full sample alone, computed once."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def design(self, terms: Terms | None, pretreatment: bool = False) -> Design:
+        """A set's own terms on all rows, or the covariates. ``pretreatment`` bars the outcome and the treatment."""
+        if terms is None:
+            return self.covariates
+        formula, design = self._designs.get(terms, (None, None))
+        formula = formula or Formula(terms, self.table, self.roles.covariates.names.value)
+        if pretreatment:
+            self._refuse_circular(formula, f"the terms {terms}")
+        design = design or self._expand(formula)
+        if terms not in self._designs and len(self._designs) >= _DESIGNS_KEPT:
+            self._designs.pop(next(iter(self._designs)), None)
+        self._designs[terms] = formula, design
+        return design
+
+    def _expand(self, formula: Formula) -> Design:
+        rows = self.responded if set(formula.columns) & set(self.outcome_columns) else np.ones(self.n, bool)
+        table = self.table.where(rows)
+        if gaps := table.missing(formula.columns):
+            raise missing_for_a_set({name: int(gap.sum()) for name, gap in gaps.items()})
+        design = formula.design(table, self.sample_weights[rows])
+        if rows.all():
+            return design
+        matrix = np.full((self.n, design.matrix.shape[1]), np.nan)
+        matrix[rows] = design.matrix
+        return replace(design, matrix=matrix, sample_weights=self.sample_weights)
+
+    @cached_property
+    def frame(self) -> Any:
+        return self.table.cleaned()
+
+    def with_covariates(self, covariates: Design) -> Sample:
+        other = copy.copy(self)
+        other.covariates, other._memo = covariates, {}
+        return other
+
+
+def missing_for_a_set(counts: dict[Hashable, int]) -> DataError:
+    return DataError(
+        f"A constraint set reads columns with missing values: {_counts(counts)}. The sample never changes with the "
+        "model, so fill them in or drop those rows before you build the study."
+    )
+
+
+def _counts(counts: dict[Hashable, int]) -> str:
+    return listing((f"{name} ({count:,})" for name, count in counts.items()), 50)
+
+
+def _complete_rows(table: Table, used: Sequence[Hashable], drop: bool) -> Table:
+    gaps = table.missing(used)
+    if not gaps:
+        return table
+    incomplete: Bools = np.logical_or.reduce(list(gaps.values()))
+    counts = _counts({name: int(gap.sum()) for name, gap in gaps.items()})
+    if incomplete.all():
+        raise DataError(f"Every row has a missing value: {counts}. Leave out the emptiest columns, or fill them in.")
+    if not drop:
+        raise DataError(
+            f"{incomplete.sum():,} of {len(table):,} rows have missing values: {counts}. "
+            "Pass missing='drop' to analyse the complete rows, or fill the values in."
+        )
+    return table.where(~incomplete)
+
+
+def _sample_weights(table: Table, name: Hashable | None) -> Floats:
+    if name is None:
+        return np.ones(len(table))
+    weights = table.numbers(name, "sample weight")
+    if np.any(weights < 0):
+        raise DataError(f"The sample weight {name!r} is negative in {table.describe_rows(weights < 0)}. Correct them.")
+    if not weights.any():
+        raise DataError(f"The sample weight {name!r} is zero in every row. Name another column.")
+    return weights
+
+
+def _outcome_values(outcome: Factor, table: Table) -> Floats:
+    value = outcome.value(table)
+    if np.ndim(value) != 1:
+        raise DataError(f"The outcome {outcome.name} must be one number for each row.")
+    return as_numbers(pd.Series(value).reset_index(drop=True), f"The outcome {outcome.name}", table)
+
+
+def _clusters(table: Table, name: Hashable) -> Ints:
+    # The raw column, because long identifiers would collide as floats.
+    codes, labels = pd.factorize(table.raw(name))
+    if len(labels) < 2:
+        raise DataError(f"The cluster {name!r} has one value, so there is nothing to resample. Name another column.")
+    return np.asarray(codes)

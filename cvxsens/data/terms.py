@@ -1,0 +1,179 @@
+"""Lists of terms as users give them: a patsy right-hand side, or column names that are never evaluated."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import itertools
+import keyword
+import math
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import patsy
+from patsy.parse_formula import parse_formula
+
+from cvxsens import arguments
+from cvxsens.data.limits import MOST_COLUMNS
+from cvxsens.errors import DataError, ModelError, outside_frame
+from cvxsens.portable import Portable
+
+TermsLike = str | Sequence[Hashable]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A formula with the caller's variables and functions that it mentions, or a tuple of column names."""
+
+    spec: str | tuple[Hashable, ...]
+    fingerprint: bytes = b""
+    names: Portable[dict[str, Any]] = field(default=Portable({}), compare=False)
+
+    @classmethod
+    def of(cls, terms: object) -> Terms:
+        if isinstance(terms, Terms):
+            return terms
+        if isinstance(terms, str):
+            return cls._capture(terms)
+        if isinstance(terms, Iterable) and getattr(terms, "ndim", 1) == 1 and not isinstance(terms, bytes | dict):
+            columns = tuple(sorted(terms, key=str) if isinstance(terms, set | frozenset) else terms)
+            if all(isinstance(name, Hashable) for name in columns):
+                return cls(tuple(dict.fromkeys(columns)))
+        raise ModelError(
+            f"Terms must be a formula such as 'age + C(region)' or a list of column names, not a {type(terms).__name__}."
+        )
+
+    @classmethod
+    def _capture(cls, text: str) -> Terms:
+        frame, _ = outside_frame()
+        words = set(re.findall(r"[^\W\d]\w*", unicodedata.normalize("NFKC", text)))
+        names, pickled = {}, []
+        for word in sorted(words):
+            scope = frame.f_locals if word in frame.f_locals else frame.f_globals
+            if word not in scope:
+                continue
+            try:
+                pickled.append(cloudpickle.dumps((word, scope[word])))
+            except Exception:  # An open file, say, that happens to share a column's name.
+                pickled.append(f"{word} {id(scope[word])}".encode())
+                if callable(scope[word]):
+                    names[word] = scope[word]
+            else:
+                # A copy, so that changing a list of knots afterwards changes nothing here.
+                names[word] = scope[word] if callable(scope[word]) else cloudpickle.loads(pickled[-1])[1]
+        return cls(text, b"".join(pickled), Portable(names))
+
+    def __repr__(self) -> str:
+        return repr(self.spec if isinstance(self.spec, str) else list(self.spec))
+
+
+@functools.lru_cache(maxsize=256)
+def parse(formula: str) -> tuple[tuple[str, ...], ...]:
+    """The terms of a right-hand side, each as the code of its factors. The constant is the empty term."""
+    try:
+        tree = parse_formula(formula if formula.strip() else "1")
+        if len(tree.args) > 1:
+            raise DataError(f"The formula {formula!r} has a left-hand side. Give only what follows the '~'.")
+        _count_terms(tree, formula)
+        described = patsy.ModelDesc.from_formula(tree)
+    except (patsy.PatsyError, SyntaxError, RecursionError) as error:
+        raise DataError(
+            f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. "
+            "Write a column whose name is not a Python name as Q('its name'), or give a list of column names."
+        ) from None
+    return tuple(tuple(factor.code for factor in term.factors) for term in described.rhs_termlist)
+
+
+def _count_terms(node: Any, formula: str) -> int:
+    """Bound the number of terms before patsy expands them, and catch the power that patsy would drop."""
+    chain, counts = [node], []
+    while chain:  # A long sum is a deep tree, so it is walked without recursion.
+        part = chain.pop()
+        if part.type in ("+", "-", "~"):
+            chain += part.args
+        else:
+            counts.append(_count_product(part, formula))
+    if sum(counts) > 10 * MOST_COLUMNS:
+        raise DataError(
+            f"The formula {formula!r} expands past the limit of {MOST_COLUMNS:,} columns. Use fewer interactions."
+        )
+    return sum(counts)
+
+
+def _count_product(node: Any, formula: str) -> int:
+    if not node.args:
+        return 1
+    left, right = (_count_terms(argument, formula) for argument in node.args)
+    if node.type != "**":
+        return {":": left * right, "/": left + right}.get(node.type, left * right + left + right)
+    if left == 1:
+        text = node.origin.relevant_code()
+        raise DataError(f"In a formula, {text} is not a power: it stands for the term itself. Write I({text}).")
+    power = node.args[1].token.extra if node.args[1].token else ""
+    return left ** min(int(power), left, 20) if power.isdigit() else left
+
+
+@functools.lru_cache(maxsize=1024)
+def syntax(code: str) -> ast.Expression:
+    """The syntax tree of one factor. It is shared, so it must not be changed."""
+    try:
+        tree = ast.parse(code.strip(), mode="eval")
+    except (SyntaxError, ValueError):
+        raise DataError(
+            f"{code!r} is neither a column nor a Python expression. "
+            "Write a column whose name is not a Python name as Q('its name'), or give a list of column names."
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not isinstance(node.left, ast.Compare):
+            power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right)).replace(" ** ", "**")
+            raise DataError(f"In {code!r}, ^ is Python's exclusive or, not a power. Write I({power}).")
+    return tree
+
+
+def polynomial(columns: Sequence[str] | str, degree: int, interactions: bool = False) -> str:
+    """Write the terms of a polynomial, for a ladder of estimating equations.
+
+    Parameters
+    ----------
+    columns : list of str
+        Names of numeric columns. They are quoted, never evaluated.
+    degree : int
+        The highest power of each column.
+    interactions : bool, default False
+        Whether to add every product of different columns up to that total degree (pairs, at the least).
+
+    Returns
+    -------
+    str
+        A formula. Powers of a 0/1 column repeat it, which does no harm.
+
+    Examples
+    --------
+    >>> cs.polynomial(["age", "wt71"], 2, interactions=True)
+    'age + wt71 + I(age**2) + I(age * wt71) + I(wt71**2)'
+    """
+    degree = arguments.whole_number("degree", degree, 1)
+    names = [_quoted(name) for name in dict.fromkeys([columns] if isinstance(columns, str) else columns)]
+    if not names:
+        raise ModelError("polynomial needs at least one column.")
+    top = max(degree, 2) if interactions else degree
+    if (math.comb(len(names) + top, top) if interactions else len(names) * top) > MOST_COLUMNS:
+        raise ModelError(f"That polynomial passes the limit of {MOST_COLUMNS:,} columns. Lower the degree.")
+    terms = list(names)
+    for order in range(2, top + 1):
+        mixed = itertools.combinations_with_replacement(names, order)
+        for factors in mixed if interactions else [(name,) * order for name in names]:
+            powers = {name: factors.count(name) for name in factors}
+            if max(powers.values()) <= degree:
+                terms.append(f"I({' * '.join(name + f'**{power}' * (power > 1) for name, power in powers.items())})")
+    return " + ".join(terms)
+
+
+def _quoted(name: Hashable) -> str:
+    if isinstance(name, str) and name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"Q({name if isinstance(name, int) else str(name)!r})"

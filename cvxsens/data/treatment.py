@@ -1,0 +1,55 @@
+"""The levels of a treatment, whatever type its column has."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from cvxsens.arrays import Ints
+from cvxsens.data.limits import MOST_LEVELS
+from cvxsens.data.table import Table, clean, plain_label, require_finite, words_among
+from cvxsens.errors import CvxsensError, DataError, listing, suggestion
+
+
+def read_treatment(table: Table, name: Hashable) -> tuple[tuple[Hashable, ...], Ints]:
+    """The levels in order, and each row's place among them. ``True``, ``1.0`` and ``"1"`` are all the level 1."""
+    column = table.column(name)
+    order = None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = clean(pd.Series(column.cat.categories.astype(object)))
+        order, column = list(dict.fromkeys(labels)), labels.take(column.cat.codes.to_numpy())
+    if column.dtype == float:
+        require_finite(column.to_numpy(), f"The treatment {name!r}", table)
+    try:
+        found = column.unique()
+    except TypeError:
+        raise DataError(f"The treatment {name!r} must hold one number or label in each row.") from None
+    if len(found) > MOST_LEVELS:
+        raise DataError(
+            f"The treatment {name!r} has {len(found):,} distinct values, past the limit of {MOST_LEVELS} levels. "
+            "Cut a continuous treatment into groups, with pandas.cut for example."
+        )
+    if len(found) < 2:
+        raise DataError(
+            f"The treatment {name!r} is {plain_label(found[0])!r} in every row analysed, so there is nothing to compare."
+        )
+    order = order or sorted(found, key=float if column.dtype == float else str)
+    return tuple(map(plain_label, order)), np.asarray(pd.Index(order, dtype=column.dtype).get_indexer(column))
+
+
+def find_level(wanted: object, levels: Sequence[Hashable], where: str, error: type[CvxsensError] = DataError) -> int:
+    """The place of a level that the user names, in any of its guises."""
+    guises = [plain_label(wanted)]
+    if isinstance(wanted, str) and wanted.strip() and not words_among([wanted]):
+        guises.append(plain_label(clean(pd.Series([wanted]))[0]))
+    for guise in guises:
+        for place, level in enumerate(levels):
+            if isinstance(guise, Hashable) and (level == guise or str(level) == str(guise)):
+                return place
+    raise error(f"{where}: the treatment has no level {wanted!r}. {suggestion(wanted, levels)}")
+
+
+def describe_levels(levels: Sequence[Hashable]) -> str:
+    return listing(map(repr, levels), 12)

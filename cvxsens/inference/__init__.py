@@ -1,0 +1,1 @@
+"""Estimands, bounds, the bootstrap, and the analyses built on them."""

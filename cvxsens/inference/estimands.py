@@ -1,0 +1,178 @@
+"""Estimands: which arms are weighted, whom they stand for, and how their means combine."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Group
+from cvxsens.data.sample import Sample
+from cvxsens.data.treatment import describe_levels, find_level
+from cvxsens.errors import DataError, ModelError
+
+NON_RESPONSE = ("mean", "nonrespondent_mean")
+NAMES = ("ate", "att", "atc", *NON_RESPONSE)
+EFFECTS = ("difference", "ratio", "odds_ratio")
+
+
+@dataclass(frozen=True, init=False)
+class Contrast:
+    """An estimand for a treatment with any levels: a sum of mean outcomes, had all rows received each level.
+
+    Parameters
+    ----------
+    coefficients : mapping
+        From a level to its coefficient. Levels that are left out still inform the propensity model.
+
+    Examples
+    --------
+    >>> study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="exercise", missing="drop",
+    ...                  covariates="sex + race + age + C(education) + wt71", estimand=cs.Contrast({2: 1, 0: -1}))
+    >>> round(study.estimate, 3)
+    0.258
+    """
+
+    _terms: tuple[tuple[Hashable, float], ...]
+
+    def __init__(self, coefficients: Mapping[Hashable, float]) -> None:
+        if not isinstance(coefficients, Mapping):
+            raise ModelError(
+                f"Contrast needs a dict from levels to coefficients, such as {{2: 1, 0: -1}}, not {coefficients!r}."
+            )
+        terms = [
+            (level, arguments.number(f"The coefficient of {level!r}", value)) for level, value in coefficients.items()
+        ]
+        if not any(value for _, value in terms):
+            raise ModelError("Contrast needs at least one coefficient that is not zero.")
+        object.__setattr__(self, "_terms", tuple(terms))
+
+    @property
+    def coefficients(self) -> dict[Hashable, float]:
+        return dict(self._terms)
+
+    def __repr__(self) -> str:
+        return f"Contrast({{{', '.join(f'{level!r}: {value:g}' for level, value in self._terms)}}})"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """A combination of some of a recipe's groups, which ``places`` picks out."""
+
+    places: tuple[int, ...]
+    coefficients: tuple[float, ...]
+    effect: str
+    words: str
+    units: str
+    outcome_size: float
+
+    @property
+    def null(self) -> float:
+        return float(self.effect != "difference")
+
+    def combine(self, means: Floats) -> tuple[Floats, dict[int, str]]:
+        """From arm means of shape (resamples, groups, 2) to the effect's ends, and why any of those has no value."""
+        own = means[:, self.places]
+        signs = np.array(self.coefficients)
+        if self.effect == "difference":
+            return np.einsum("bgs,g->bs", np.where(signs[:, None] > 0, own, own[:, :, ::-1]), signs), {}
+        # A solver's zero is only nearly zero, and dividing by its noise would give a number where the end is infinite.
+        own = np.where(np.abs(own) < 1e-7 * self.outcome_size, 0.0, own)
+        valid, allowed = own >= 0, "below zero"
+        with np.errstate(all="ignore"):
+            if self.effect == "odds_ratio":
+                own = np.where(np.abs(own - 1) < 1e-7, 1.0, own)
+                valid, allowed, own = valid & (own <= 1), "outside [0, 1]", own / (1 - own)
+            ends = own[:, signs.argmax()] / own[:, signs.argmin(), ::-1]
+        solved = ~np.isnan(means[:, self.places]).any(axis=(1, 2))
+        name, troubles = self.effect.replace("_", " "), {}
+        for b in np.flatnonzero(solved & np.isnan(ends).any(axis=1)):
+            troubles[int(b)] = (
+                f"Both arms' means can be at the edge of their range at once, so their {name} is undefined."
+            )
+        for b in np.flatnonzero(solved & ~valid.all(axis=(1, 2))):
+            troubles[int(b)] = f"An arm's mean can be {allowed}, so the {name} has no meaning."
+        ends[list(troubles)] = np.nan
+        return ends, {b: f"{text} Use effect='difference', or a narrower model." for b, text in troubles.items()}
+
+
+def checked(estimand: object, treatment: object, treated: object) -> str | Contrast:
+    """An estimand that suits whether there is a treatment."""
+    if isinstance(estimand, Mapping):
+        raise ModelError(f"Wrap the coefficients: estimand=Contrast({estimand!r}).")
+    known = estimand if isinstance(estimand, Contrast) else arguments.choice("estimand", estimand, NAMES)
+    if known in NON_RESPONSE and not (treatment is None and treated is None):
+        raise ModelError(f"estimand={known!r} is about missing outcomes and takes no treatment. Leave that out.")
+    if known not in NON_RESPONSE and treatment is None:
+        raise ModelError(f"estimand={known!r} needs treatment=. For missing outcomes, use estimand='mean'.")
+    return known
+
+
+def arm_label(sample: Sample, code: int) -> str:
+    if sample.roles.treatment is None:
+        return "the respondents" if code else "the non-respondents"
+    return f"the arm {sample.roles.treatment} = {sample.levels[code]}"
+
+
+def every_level(sample: Sample) -> tuple[Group, ...]:
+    """One group for each level, standing for all rows."""
+    return tuple(Group.of(sample, code, arm_label(sample, code), None) for code in range(len(sample.levels)))
+
+
+def resolve(estimand: str | Contrast, effect: str, sample: Sample) -> tuple[tuple[Group, ...], Estimand]:
+    outcome, treatment = sample.roles.outcome, sample.roles.treatment
+    arms: Sequence[tuple[int, int | None, float]]
+    if isinstance(estimand, Contrast):
+        stated = [(find_level(level, sample.levels, repr(estimand)), value) for level, value in estimand._terms]
+        if len({code for code, _ in stated}) < len(stated):
+            raise ModelError(f"{estimand!r} names one level twice. Give each level one coefficient.")
+        arms = [(code, None, value) for code, value in stated if value]
+        sum_text = " ".join(f"{value:+g} × ({treatment} = {sample.levels[code]})" for code, _, value in arms)
+        words = f"Contrast of mean {outcome} over all rows: {sum_text}"
+    elif estimand in NON_RESPONSE:
+        arms = [(1, None if estimand == "mean" else 0, 1.0)]
+        words = f"Mean of {outcome} {'over all rows' if estimand == 'mean' else 'among the non-respondents'}"
+    else:
+        treated = _treated(sample)
+        target, among = {
+            "ate": (None, ""),
+            "att": (treated, " among the treated"),
+            "atc": (1 - treated, " among the controls"),
+        }[estimand]
+        arms = [(treated, target, 1.0), (1 - treated, target, -1.0)]
+        words = f"Average effect of {treatment} ({sample.levels[treated]} against {sample.levels[1 - treated]}) on {outcome}{among}"
+    groups = tuple(Group.of(sample, code, arm_label(sample, code), target) for code, target, _ in arms)
+    return groups, make_estimand(sample, range(len(arms)), [value for *_, value in arms], effect, words)
+
+
+def make_estimand(
+    sample: Sample, places: Sequence[int], coefficients: Sequence[float], effect: str, words: str
+) -> Estimand:
+    outcome = sample.outcome[sample.responded]
+    if effect != "difference" and sorted(coefficients) != [-1, 1]:
+        raise ModelError(
+            f"effect={effect!r} compares two arms. Use a treatment with 'ate', 'att', 'atc' or Contrast({{a: 1, b: -1}})."
+        )
+    if effect == "odds_ratio" and not (outcome.min() >= 0 and outcome.max() <= 1):
+        raise DataError(
+            f"effect='odds_ratio' needs an outcome between 0 and 1, and {sample.roles.outcome!r} is not. Use 'ratio' or 'difference'."
+        )
+    units = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}[effect]
+    words += {"difference": "", "ratio": ", as a ratio", "odds_ratio": ", as an odds ratio"}[effect]
+    units = f"{'Mean' if len(places) == 1 else units} {sample.roles.outcome}"
+    return Estimand(tuple(places), tuple(coefficients), effect, words, units, float(np.abs(outcome).mean()))
+
+
+def _treated(sample: Sample) -> int:
+    name, levels = sample.roles.treatment, describe_levels(sample.levels)
+    if len(sample.levels) > 2:
+        raise DataError(
+            f"The treatment {name!r} has {len(sample.levels)} levels: {levels}. Say which to compare, as in "
+            f"estimand=Contrast({{{sample.levels[-1]!r}: 1, {sample.levels[0]!r}: -1}}), or keep the rows of two."
+        )
+    if sample.treated is None:
+        raise DataError(f"The treatment {name!r} has the levels {levels}. Say which is the treated one with treated=.")
+    return sample.treated

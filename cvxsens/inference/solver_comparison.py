@@ -1,0 +1,79 @@
+"""One study and model on several solvers."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxsens.errors import ModelError, SolverError
+from cvxsens.inference.estimands import Estimand
+from cvxsens.inference.point import Point
+from cvxsens.models.base import ConstraintSet
+from cvxsens.nuisance.fits import Fits
+from cvxsens.solve.program import Status
+from cvxsens.solve.solvers import MismatchError, SolverChoice, UnknownSolverError, installed
+
+AUTOMATIC = "auto"
+_COLUMNS = ["solver", "lower", "upper", "status", "error", "violation", "compile_time", "solve_time", "message"]
+
+
+def compare(
+    model: ConstraintSet, fits: Fits, estimand: Estimand, solvers: Sequence[str | None] | None, options: Any
+) -> Any:
+    if solvers is None:
+        solvers = [None, *(name for name in installed() if name != "ECOS_BB")]  # That one is ECOS for integers.
+    if isinstance(solvers, str):
+        solvers = [solvers]
+    if not isinstance(options, Mapping) or not all(isinstance(each, Mapping) for each in options.values()):
+        raise ModelError(
+            "solver_options must map each solver's name to its options, as in {'SCS': {'max_iters': 100}}."
+        )
+    options = {str(name).upper(): each for name, each in options.items()}
+    names = [AUTOMATIC if name is None or str(name).lower() == AUTOMATIC else str(name).upper() for name in solvers]
+    if unused := set(options) - set(names):
+        raise ModelError(f"solver_options names {', '.join(sorted(unused))}, which is not among the solvers compared.")
+    # This also makes the fits, which are the same for every solver and so stay out of the times.
+    reference = Point.solve(model, fits, SolverChoice())
+    frame = pd.DataFrame([_row(name, options.get(name), model, fits, estimand) for name in names], columns=_COLUMNS)
+    if reference.status(estimand) is Status.OPTIMAL:
+        ends, expected = frame[["lower", "upper"]].to_numpy(float), np.array(reference.effect(estimand))
+        frame["error"] = np.abs(np.subtract(ends, expected, out=np.zeros_like(ends), where=ends != expected)).max(
+            axis=1
+        )
+    return frame
+
+
+def _row(name: str, options: Any, model: ConstraintSet, fits: Fits, estimand: Estimand) -> dict[str, Any]:
+    try:
+        choice = SolverChoice.of(None if name == AUTOMATIC else name, options)
+        started = time.perf_counter()
+        point = Point.solve(model, fits, choice)
+        seconds = time.perf_counter() - started
+    except UnknownSolverError:
+        raise
+    except SolverError as error:
+        status = (
+            "unsupported" if isinstance(error, MismatchError) else "failed" if name in installed() else "not installed"
+        )
+        return {"solver": name, "status": status, "message": str(error)}
+    solving = sum(end.solution.solve_time for end in point.every_end)
+    row = {
+        "solver": name,
+        "status": str(point.status(estimand)),
+        "compile_time": seconds - solving,
+        "solve_time": solving,
+    }
+    if point.status(estimand) is not Status.OPTIMAL:
+        return row | {"message": point.trouble(estimand)}
+    lower, upper = point.effect(estimand)
+    violation = max(end.solution.violation for end in point.every_end)
+    return row | {
+        "lower": lower,
+        "upper": upper,
+        "violation": violation,
+        "message": point.solver if name == AUTOMATIC else "",
+    }

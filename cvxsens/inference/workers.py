@@ -1,0 +1,101 @@
+"""Running blocks of a bootstrap through joblib, with what they share sent to each worker once."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import pickle
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import joblib
+import numpy as np
+import threadpoolctl
+
+from cvxsens.errors import ModelError
+from cvxsens.portable import Portable
+
+_opened: dict[str, tuple[str, Any]] = {}
+_lock = threading.Lock()
+_limits: list[Any] = []
+_users = 0
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The number of threads changes the order of sums, and so the last digits, which must not depend on ``n_jobs``."""
+    global _users
+    with _lock:
+        if not _users:
+            _limits.append(_thread_pools().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limits.pop().restore_original_limits()
+
+
+class Parcel:
+    """An object that workers need. It is pickled once, and each worker keeps the latest that it opened of each kind."""
+
+    def __init__(self, kind: str, content: object) -> None:
+        self._kind, self.content, self._token = kind, content, uuid.uuid4().hex
+        self._packed: Any = None
+
+    def packed(self, backend: Any) -> tuple[str, str, Any]:
+        if self._packed is None:
+            try:
+                data = pickle.dumps(Portable(self.content))
+            except Exception as error:
+                raise ModelError(
+                    f"The {self._kind} cannot be sent to other processes: {error}. Keep open files, locks and "
+                    "connections out of your sets and learners, or use n_jobs=1."
+                ) from error
+            # joblib passes a large array to local workers through one shared file.
+            self._packed = np.frombuffer(data, np.uint8)
+            if hasattr(backend, "client"):
+                # joblib would scatter the array, and scattered data is lost with its worker. A task can be run again.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    self._packed = backend.client.submit(bytes, data, key=f"cvxsens-{self._kind}-{self._token}")
+        return self._kind, self._token, self._packed
+
+
+def _open(kind: str, token: str, data: Any) -> Any:
+    with _lock:
+        if _opened.get(kind, ("",))[0] != token:
+            _opened[kind] = token, pickle.loads(data).value
+        return _opened[kind][1]
+
+
+def _run(function: Callable[..., Any], item: Any, *parcels: Any) -> Any:
+    contents = [_open(*parcels[at : at + 3]) for at in range(0, len(parcels), 3)]
+    with one_blas_thread():
+        return function(item, *contents)
+
+
+def run_each(
+    function: Callable[..., Any], items: Sequence[Any], parcels: Sequence[Parcel], n_jobs: int
+) -> Iterator[Any]:
+    """``function(item, *contents)`` for each item, in order."""
+    backend, _ = joblib.parallel.get_active_backend()
+    on_cluster = hasattr(backend, "client")
+    if not on_cluster and (joblib.effective_n_jobs(n_jobs) == 1 or len(items) == 1):
+        with one_blas_thread():
+            yield from (function(item, *(parcel.content for parcel in parcels)) for item in items)
+        return
+    packed = [part for parcel in parcels for part in parcel.packed(backend)]
+    streams = getattr(backend, "supports_return_generator", False)
+    pool = joblib.Parallel(-1 if on_cluster else n_jobs, return_as="generator" if streams else "list")
+    yield from pool(joblib.delayed(_run)(function, item, *packed) for item in items)

@@ -1,0 +1,199 @@
+"""The interface that every constraint set has, and the two ways to combine sets."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from cvxsens.data.treatment import find_level
+from cvxsens.errors import ModelError
+from cvxsens.models.arm import Arm
+
+
+@dataclass(frozen=True)
+class SensitivityParameter:
+    """The number that says how much confounding a set allows, so that searches and plots need no telling.
+
+    Parameters
+    ----------
+    name : str
+        For tables and axes.
+    value : float
+        Its value in this set.
+    start : float, default 1
+        The value at which the set is smallest.
+    stop : float, default inf
+        The value towards which the set grows. It may be below ``start``.
+
+    Examples
+    --------
+    >>> cs.VarianceRatio(0.1).parameter
+    SensitivityParameter(name='r2', value=0.1, start=0.0, stop=1.0)
+    """
+
+    name: str
+    value: float
+    start: float = 1.0
+    stop: float = math.inf
+
+
+class ConstraintSet(ABC):
+    """A convex set of weights: one assumption about confounding that was not measured.
+
+    Subclass this and write `constraints`, or decorate a function with `constraint`. Sets intersect with ``&``.
+    `Box`, `Linear` and `Lazy` are subclasses that state a structure, which opens the fast routes.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class AverageShift(cs.ConstraintSet):
+    ...     budget: float
+    ...
+    ...     def constraints(self, w, arm):
+    ...         return [arm.sample_weights @ cp.abs(w - arm.nominal) <= self.budget * arm.size]
+    >>> study.bounds(AverageShift(0.05)).lower > 0
+    True
+    """
+
+    @abstractmethod
+    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+        """The cvxpy constraints on the arm's true weights ``w``, on their natural scale. ``w >= 0`` always holds."""
+
+    @property
+    def parameter(self) -> SensitivityParameter | None:
+        """The set's `SensitivityParameter`, if it has one."""
+        return None
+
+    @property
+    def assumption(self) -> str:
+        """The assumption in words, for printed results."""
+        return ""
+
+    def on(self, level: Hashable) -> ConstraintSet:
+        """The same set, holding only in the arm with this treatment level.
+
+        Examples
+        --------
+        >>> cs.OddsRatio(2).on(1) & cs.OddsRatio(3).on(0)
+        OddsRatio(2).on(1) & OddsRatio(3).on(0)
+        """
+        if not isinstance(level, Hashable):
+            raise ModelError(f".on takes one treatment level, not {level!r}. Join several with &.")
+        return InOneArm(self, level)
+
+    def __and__(self, other: object) -> ConstraintSet:
+        members = [each for one in (self, as_set(other)) for each in getattr(one, "_members", (one,))]
+        return Intersection(tuple(members))
+
+    def __rand__(self, other: object) -> ConstraintSet:
+        return as_set(other) & self
+
+    def __or__(self, other: object) -> ConstraintSet:
+        raise ModelError("A union of sets is not convex. Use & to intersect them, or study.compare to bound each.")
+
+    def __bool__(self) -> bool:
+        raise ModelError("A set has no truth value: 'a and b' would drop one of them. Write a & b.")
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+    def _leaves(self) -> Iterator[tuple[ConstraintSet, tuple[Hashable, ...]]]:
+        """Each plain set within, with the levels that it is confined to."""
+        yield self, ()
+
+
+@dataclass(frozen=True, eq=False)
+class Intersection(ConstraintSet):
+    _members: tuple[ConstraintSet, ...]
+
+    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+        return [each for member in self._members for each in member.constraints(w, arm)]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Intersection):
+            return False
+        return all(each in other._members for each in self._members) and all(
+            each in self._members for each in other._members
+        )
+
+    def __hash__(self) -> int:
+        return hash(frozenset(map(type, self._members)))
+
+    def __repr__(self) -> str:
+        return " & ".join(map(name_of, self._members))
+
+    def _leaves(self) -> Iterator[tuple[ConstraintSet, tuple[Hashable, ...]]]:
+        for member in self._members:
+            yield from member._leaves()
+
+
+@dataclass(frozen=True)
+class InOneArm(ConstraintSet):
+    inner: ConstraintSet
+    level: Hashable
+
+    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+        holds = find_level(self.level, arm._fits.draws.sample.levels, repr(self), ModelError) == arm._group.code
+        return self.inner.constraints(w, arm) if holds else []
+
+    def __repr__(self) -> str:
+        inner = f"({self.inner!r})" if isinstance(self.inner, Intersection) else name_of(self.inner)
+        return f"{inner}.on({self.level!r})"
+
+    def _leaves(self) -> Iterator[tuple[ConstraintSet, tuple[Hashable, ...]]]:
+        for leaf, levels in self.inner._leaves():
+            yield leaf, (*levels, self.level)
+
+
+@dataclass(frozen=True)
+class _Adopted(ConstraintSet):
+    """Any object that has a ``constraints`` method."""
+
+    inner: Any
+
+    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+        return self.inner.constraints(w, arm)
+
+    def __repr__(self) -> str:
+        return type(self.inner).__name__
+
+
+def as_set(model: object) -> ConstraintSet:
+    if isinstance(model, ConstraintSet):
+        return model
+    if isinstance(model, type):
+        raise ModelError(f"{model.__name__} is a family of sets. Call it with its arguments, as in OddsRatio(2).")
+    if callable(getattr(model, "constraints", None)):
+        return _Adopted(model)
+    if callable(model):
+        raise ModelError(f"{getattr(model, '__name__', model)} is a plain function. Decorate it with @cs.constraint.")
+    advice = "Join sets with &." if isinstance(model, list | tuple) else "Try OddsRatio(2)."
+    raise ModelError(f"A model must be a constraint set, not a {type(model).__name__}. {advice}")
+
+
+def name_of(model: ConstraintSet) -> str:
+    """A set's name on one line, without the scope that a dataclass puts before it."""
+    text = " ".join(repr(model).split()).replace(type(model).__qualname__, type(model).__name__)
+    return text if len(text) <= 200 or isinstance(model, Intersection | InOneArm) else f"{type(model).__name__}(...)"
+
+
+def call_text(model: Any, positional: int = 1) -> str:
+    """A built-in set as the call that makes it, without its defaults."""
+    shown = []
+    for place, field in enumerate(dataclasses.fields(model)):
+        value = getattr(model, field.name)
+        if value != field.default:
+            text = f"{value:g}" if isinstance(value, float) else repr(value)
+            shown.append(text if place < positional else f"{field.name}={text}")
+    return f"{type(model).__name__}({', '.join(shown)})"
+
+
+def settle(model: object, **values: object) -> None:
+    """Store checked arguments on a frozen set."""
+    for name, value in values.items():
+        object.__setattr__(model, name, value)

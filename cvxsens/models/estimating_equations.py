@@ -1,0 +1,74 @@
+"""The true weights balance the covariates."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.data.terms import Terms, TermsLike
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.structure import Linear, Rows
+
+
+@dataclass(frozen=True)
+class EstimatingEquations(Linear):
+    """The weighted arm has the same totals of some terms as the rows that it stands for.
+
+    ``sum(w * g)`` over the arm equals ``sum(g)`` over those rows, for the constant and each term ``g``. The true
+    weights meet this in large samples whatever the hidden confounding, so it needs no propensity model (Tang et al.,
+    2025). More terms give narrower bounds, until the set is empty.
+
+    Parameters
+    ----------
+    terms : str or list, optional
+        A formula or column names; by default the study's covariates. See `polynomial`.
+    tolerance : float, default 0
+        How far each term's mean may miss, in standard deviations over all rows. The constant is always exact.
+    target : {"population", "nominal"}, default "population"
+        ``"nominal"`` matches ``sum(nominal * g)`` instead. The nominal weights meet that, so the set is never empty.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.OddsRatio(3) & cs.EstimatingEquations())
+    >>> round(bounds.lower, 2), round(bounds.upper, 2)
+    (-2.15, 9.57)
+    """
+
+    terms: TermsLike | Terms | None = None
+    _: KW_ONLY
+    tolerance: float = 0.0
+    target: str = "population"
+
+    _takes_counts = True
+    __repr__ = call_text
+
+    def __post_init__(self) -> None:
+        settle(
+            self,
+            terms=None if self.terms is None else Terms.of(self.terms),
+            tolerance=arguments.number("EstimatingEquations' tolerance", self.tolerance, 0),
+            target=arguments.choice("EstimatingEquations' target", self.target, ("population", "nominal")),
+        )
+
+    def rows(self, arm: Arm) -> Rows:
+        design = arm._design(self.terms, pretreatment=True)
+        terms = design.standard[arm._rows]
+        totals = (
+            (arm.sample_weights * arm.nominal) @ terms if self.target == "nominal" else arm._totals(design.standard)
+        )
+        slack = self.tolerance * totals[..., :1] * (np.arange(terms.shape[1]) > 0)
+        return Rows(terms, totals - slack, totals + slack, design.standard_names)
+
+    @property
+    def parameter(self) -> SensitivityParameter:
+        return SensitivityParameter("tolerance", self.tolerance, start=0.0)
+
+    @property
+    def assumption(self) -> str:
+        terms = "the covariates" if self.terms is None else "these terms"
+        how = "as the nominal weights do" if self.target == "nominal" else ""
+        within = f"within {self.tolerance:g} standard deviations" if self.tolerance else ""
+        return " ".join(filter(None, [f"the true weights balance {terms}", how, within]))

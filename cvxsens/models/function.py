@@ -1,0 +1,59 @@
+"""Constraint sets made from plain functions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from cvxsens.errors import ModelError
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import ConstraintSet
+from cvxsens.portable import Portable
+
+
+@dataclass(frozen=True)
+class FunctionSet(ConstraintSet):
+    function: Portable[Callable[[Any, Arm], Any]]
+
+    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+        return self.function.value(w, arm)
+
+    @property
+    def assumption(self) -> str:
+        function = self.function.value
+        return (inspect.getdoc(function) or "").partition("\n")[0].rstrip(".") if inspect.isroutine(function) else ""
+
+    def __repr__(self) -> str:
+        function = self.function.value
+        return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+
+
+def constraint(function: Callable[[Any, Arm], Any]) -> ConstraintSet:
+    """Make a constraint set from a function.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the cvxpy variable ``w`` (the arm's true weights, on their natural scale) and the `Arm`, and returns a
+        list of cvxpy constraints. It may use any DCP expression, variables of its own and cvxpy parameters. It is
+        called for each arm of each resample. Its name and the first line of its docstring appear in results.
+
+    Returns
+    -------
+    ConstraintSet
+
+    Examples
+    --------
+    >>> @cs.constraint
+    ... def effective_size(w, arm):
+    ...     "The true weights cost at most 10% more effective sample size than the fitted ones."
+    ...     return [cp.sum_squares(w) <= 1.1 * arm.nominal @ arm.nominal]
+    >>> bounds = study.bounds(cs.OddsRatio(3) & effective_size)
+    >>> bounds.lower > study.bounds(cs.OddsRatio(3)).lower
+    True
+    """
+    if not callable(function):
+        raise ModelError(f"cs.constraint takes a function of (w, arm), not a {type(function).__name__}.")
+    return FunctionSet(Portable(function))

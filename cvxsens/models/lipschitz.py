@@ -1,0 +1,209 @@
+"""Similar rows are confounded alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from cvxsens import arguments
+from cvxsens.arrays import Bools, Floats, Ints, mean_and_sd, orthonormaliser
+from cvxsens.data.draws import Group
+from cvxsens.data.limits import MOST_ALL_PAIRS_ROWS, MOST_LIPSCHITZ_ROWS
+from cvxsens.data.terms import Terms, TermsLike
+from cvxsens.errors import DataError, ModelError
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import SensitivityParameter, settle
+from cvxsens.models.structure import Box, Lazy
+from cvxsens.nuisance.fits import Fits
+from cvxsens.portable import Portable
+
+_METRICS = (
+    "euclidean",
+    "cityblock",
+    "manhattan",
+    "chebyshev",
+    "mahalanobis",
+    "sqeuclidean",
+    "canberra",
+    "hamming",
+    "minkowski",
+)
+_PAIRS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True, init=False)
+class Lipschitz(Box, Lazy):
+    """Hidden confounding changes smoothly from row to row (Zhao, Small and Bhattacharya, section 6.3).
+
+    With ``r = (w - offset) / (nominal - offset)``: ``r[i] <= exp(constant * distance(i, j)) * r[j]`` for all pairs in
+    the arm. It does not limit the weights' size, so join it with a set that does, such as `OddsRatio`. A row whose
+    nominal weight equals the offset has no ``r``, and is fixed.
+
+    Parameters
+    ----------
+    constant : float
+        The greatest change in ``log(r)`` over a unit of distance.
+    on : str or list, optional
+        The coordinates. By default the covariates, each distinct column once, and the outcome.
+    metric : str or callable, default "euclidean"
+        Also "cityblock" ("manhattan"), "chebyshev", "mahalanobis", "sqeuclidean", "canberra" or "hamming", as in SciPy,
+        or a function of two points.
+    scale : bool, default True
+        Whether to divide each coordinate by its standard deviation over all rows of the full sample.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.OddsRatio(2) & cs.Lipschitz(0.5, on="age + wt71 + wt82_71"))
+    >>> round(bounds.lower, 2), round(bounds.upper, 2)
+    (0.15, 6.92)
+    """
+
+    constant: float
+    coordinates: Terms | None
+    metric: str | Portable[Any]
+    scale: bool
+
+    _takes_counts = True
+
+    def __init__(
+        self,
+        constant: float,
+        on: TermsLike | None = None,
+        *,
+        metric: str | Callable[[Floats, Floats], float] = "euclidean",
+        scale: bool = True,
+    ) -> None:
+        settle(
+            self,
+            constant=arguments.number("Lipschitz's constant", constant, 0),
+            coordinates=None if on is None else Terms.of(on),
+            metric=Portable(metric) if callable(metric) else arguments.choice("metric", metric, _METRICS),
+            scale=arguments.flag("scale", scale),
+        )
+
+    def __repr__(self) -> str:
+        options = [f", on={self.coordinates!r}"] * (self.coordinates is not None)
+        options += [f", metric={self.metric!r}"] * (self.metric != "euclidean") + [", scale=False"] * (not self.scale)
+        return f"Lipschitz({self.constant:g}{''.join(options)})"
+
+    def limits(self, arm: Arm) -> tuple[Floats, Floats]:
+        largest = len(arm._group.rows)
+        if largest > MOST_LIPSCHITZ_ROWS:
+            raise DataError(
+                f"Lipschitz serves at most {MOST_LIPSCHITZ_ROWS:,} rows in an arm, and {arm._group.label} has "
+                f"{largest:,}. Analyse a random subsample, or confine it to a smaller arm with .on(level)."
+            )
+        odds, paired = _odds(arm)
+        lower, upper = np.where(odds > 0, arm.offset, 0.0), np.where(odds > 0, np.inf, arm.offset)
+        return np.where(paired, lower, arm.nominal), np.where(paired, upper, arm.nominal)
+
+    def violated(self, w: Floats, arm: Arm) -> tuple[Any, Floats]:
+        odds, paired = _odds(arm)
+        rows = np.flatnonzero(paired)
+        log_ratio = np.log(np.maximum((w[rows] - arm.offset) / odds[rows], 1e-300))
+        order = np.argsort(log_ratio, kind="stable")
+        rows, log_ratio = rows[order], log_ratio[order]
+        lowest, excess = np.zeros(len(rows), int), np.zeros(len(rows))
+        highest, deficit = np.zeros(len(rows), int), np.zeros(len(rows))
+        # In this order a row can only be too high for the rows before it, which halves the work.
+        for block, allowed in self._allowances(self._points(arm)[rows], earlier_only=True):
+            over = np.subtract(log_ratio[block, None], allowed, out=allowed)
+            over -= log_ratio[: block.stop]
+            lowest[block] = over.argmax(axis=1)
+            excess[block] = over[np.arange(len(over)), lowest[block]]
+            worse = np.flatnonzero(over.max(axis=0) > deficit[: block.stop])
+            above = over[:, worse].argmax(axis=0)
+            highest[worse], deficit[worse] = block.start + above, over[above, worse]
+        places = np.arange(len(rows))
+        high, low, missed = np.r_[places, highest], np.r_[lowest, places], np.r_[excess, deficit]
+        kept = np.flatnonzero(missed > 1e-9)
+        kept = kept[np.unique(high[kept] * len(rows) + low[kept], return_index=True)[1]]
+        high, low = high[kept], low[kept]
+        return _pair_rows(arm, rows[high], rows[low], log_ratio[high] - log_ratio[low] - missed[kept])
+
+    def all_rows(self, arm: Arm) -> tuple[Any, Floats]:
+        rows = np.flatnonzero(_odds(arm)[1])
+        if len(rows) > MOST_ALL_PAIRS_ROWS:
+            raise ModelError(
+                f"Writing out every pair of {len(rows):,} rows passes the limit of {MOST_ALL_PAIRS_ROWS:,} rows. "
+                "study.bounds needs only a few of the pairs; to read the problem, use a subsample."
+            )
+        blocks = [allowed for _, allowed in self._allowances(self._points(arm)[rows], earlier_only=False)]
+        high, low = np.nonzero(~np.eye(len(rows), dtype=bool))
+        return _pair_rows(arm, rows[high], rows[low], np.vstack(blocks)[high, low] if blocks else np.zeros(0))
+
+    def _allowances(self, points: Floats, earlier_only: bool) -> Iterator[tuple[slice, Floats]]:
+        """The constant times the distances, a few rows at a time, so that no n-by-n matrix is held."""
+        metric = self.metric.value if isinstance(self.metric, Portable) else self.metric
+        metric = {"manhattan": "cityblock", "mahalanobis": "euclidean"}.get(metric, metric)
+        height = max(_PAIRS_AT_ONCE // max(len(points), 1), 16)
+        for start in range(0, len(points), height):
+            block = slice(start, min(start + height, len(points)))
+            distances = cdist(points[block], points[: block.stop] if earlier_only else points, metric)
+            if callable(metric) and not distances.min() >= 0:
+                raise ModelError(f"{self!r}: the metric gave a distance that is negative or NaN.")
+            distances *= self.constant
+            yield block, distances
+
+    def _points(self, arm: Arm) -> Floats:
+        def place(full: Fits, group: Group) -> Floats:
+            sample = full.draws.sample
+            points = arm._design(self.coordinates).matrix
+            if self.coordinates is None:
+                points = np.column_stack([points, sample.outcome])
+            known = ~np.isnan(points)
+            moments = [
+                mean_and_sd(column[has, None], sample.sample_weights[has], int(has.sum()))
+                for column, has in zip(points.T, known.T, strict=True)
+            ]
+            mean, sd = np.hstack(moments)
+            used = np.flatnonzero(sd > 0)
+            if not len(used):
+                raise DataError(f"{self!r} has no coordinate that varies. Name others with on=.")
+            complete = known.all(axis=1)
+            standard = (points[:, used] - mean[used]) / sd[used]
+            if self.metric == "mahalanobis":
+                root = np.sqrt(sample.sample_weights[complete, None])
+                whitened = standard @ orthonormaliser(standard[complete] * root)[0]
+                return whitened[group.rows] / mean_and_sd(whitened[complete], root[:, 0] ** 2, len(root))[1]
+            if self.coordinates is None:
+                used = used[_distinct(standard[complete])]
+            return points[np.ix_(group.rows, used)] / (sd[used] if self.scale else 1.0)
+
+        points = arm._fixed((self.coordinates, self.metric, self.scale), place)
+        assert points is not None
+        return points
+
+    @property
+    def parameter(self) -> SensitivityParameter:
+        return SensitivityParameter("constant", self.constant, start=0.0)
+
+    @property
+    def assumption(self) -> str:
+        return f"the log odds ratio of hidden confounding changes by at most {self.constant:g} over a unit of distance"
+
+
+def _distinct(standard: Floats) -> Bools:
+    """Which columns do not repeat an earlier one, in any units."""
+    correlation = np.atleast_2d(np.corrcoef(standard.T))
+    return ~np.triu(np.abs(correlation) > 1 - 1e-12, 1).any(axis=0)
+
+
+def _odds(arm: Arm) -> tuple[Floats, Bools]:
+    odds = arm.nominal - arm.offset
+    return odds, np.abs(odds) > 1e-7 * np.average(arm.nominal, weights=arm.sample_weights)
+
+
+def _pair_rows(arm: Arm, high: Ints, low: Ints, allowed: Floats) -> tuple[Any, Floats]:
+    """The rows ``exp(-allowed) * r[high] - r[low] <= 0``, in terms of the weights."""
+    odds = arm.nominal - arm.offset
+    entries = np.column_stack([np.exp(-allowed) / odds[high], -1 / odds[low]])
+    columns, starts = np.column_stack([high, low]).ravel(), 2 * np.arange(len(high) + 1)
+    return sparse.csr_array((entries.ravel(), columns, starts), shape=(len(high), len(arm))), arm.offset * entries.sum(
+        axis=1
+    )

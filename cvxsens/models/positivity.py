@@ -1,0 +1,53 @@
+"""No one's propensity is near 0 or 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cvxsens import arguments
+from cvxsens.errors import ModelError
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.structure import Box
+
+
+@dataclass(frozen=True)
+class Positivity(Box):
+    """Every true propensity lies in ``[delta, 1 - delta]``.
+
+    ``1 / (1 - delta) <= w + 1 - offset <= 1 / delta``. It needs no propensity model. Tang et al. (2025) join it with
+    `EstimatingEquations`, which fix the weights' sum; every ``delta`` below ``1 / n`` then gives the same bounds.
+
+    Parameters
+    ----------
+    delta : float
+        Above 0 and below 0.5.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.Positivity(0.1) & cs.EstimatingEquations())
+    >>> round(bounds.lower, 2), round(bounds.upper, 2)
+    (-4.22, 10.94)
+    """
+
+    delta: float
+
+    _takes_counts = True
+    __repr__ = call_text
+
+    def __post_init__(self) -> None:
+        advice = "It is the least probability of either arm, such as 0.01."
+        settle(self, delta=arguments.number("Positivity's delta", self.delta, 0, 0.5, advice))
+        if self.delta == 0:
+            raise ModelError(f"Positivity's delta must be above 0. {advice}")
+
+    def limits(self, arm: Arm) -> tuple[float, float]:
+        return self.delta / (1 - self.delta) + arm.offset, (1 - self.delta) / self.delta + arm.offset
+
+    @property
+    def parameter(self) -> SensitivityParameter:
+        return SensitivityParameter("delta", self.delta, start=0.499, stop=0.0)
+
+    @property
+    def assumption(self) -> str:
+        return f"every true propensity is at least {self.delta:g} away from 0 and from 1"

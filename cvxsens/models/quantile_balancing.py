@@ -1,0 +1,94 @@
+"""The sharp form of the marginal sensitivity model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Group
+from cvxsens.data.terms import Terms, TermsLike
+from cvxsens.errors import ModelError
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import call_text, settle
+from cvxsens.models.odds_ratio import OddsRatio
+from cvxsens.models.structure import Linear, Rows
+from cvxsens.nuisance.fits import Fits
+from cvxsens.nuisance.quantiles import fitted_quantile
+from cvxsens.portable import Portable
+
+
+@dataclass(frozen=True)
+class QuantileBalancing(OddsRatio, Linear):
+    """`OddsRatio`, with the weights that no true propensity could give left out (Dorn and Guo, 2023).
+
+    It adds ``sum(w * g) == sum(nominal * g)`` for ``g = (1, Q)``, where ``Q`` is the outcome's fitted quantile in the
+    arm: at level ``gamma / (1 + gamma)`` for the arm's upper end, and ``1 / (1 + gamma)`` for its lower. The assumption
+    is the same as `OddsRatio`'s and the bounds are narrower. They are sharp if ``Q`` is right, and valid if not.
+
+    For an outcome with two values, ``Q`` is the greater where its fitted (logistic) probability is at least
+    ``1 - level``. A ``Q`` that is constant is left out. Resamples keep the full sample's ``Q``.
+
+    Parameters
+    ----------
+    gamma : float
+        At least 1, which means no hidden confounding.
+    terms : str or list, optional
+        What the quantile depends on; by default the study's covariates.
+    quantiles : callable, optional
+        Maps a level to a scikit-learn regressor for that quantile. By default, linear quantile regression.
+    folds : int, default 1
+        More than 1 cross-fits: each row's ``Q`` comes from a fit to the other folds.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.QuantileBalancing(2))
+    >>> round(bounds.lower, 2), round(bounds.upper, 2)
+    (-0.19, 7.4)
+    """
+
+    terms: TermsLike | Terms | None = None
+    _: KW_ONLY
+    quantiles: Callable[[float], Any] | Portable[Any] | None = None
+    folds: int = 1
+
+    _takes_counts = True
+    __repr__ = call_text
+
+    def __post_init__(self) -> None:
+        quantiles = self.quantiles
+        if callable(quantiles) and not isinstance(quantiles, type):
+            quantiles = Portable(quantiles)
+        if not isinstance(quantiles, Portable | None):
+            raise ModelError(
+                "quantiles must map a level to a regressor, as in lambda level: QuantileRegressor(quantile=level)."
+            )
+        settle(
+            self,
+            gamma=arguments.ratio("QuantileBalancing's gamma", self.gamma),
+            terms=None if self.terms is None else Terms.of(self.terms),
+            quantiles=quantiles,
+            folds=arguments.whole_number("folds", self.folds, 1),
+        )
+
+    def rows(self, arm: Arm) -> Rows:
+        design = arm._design(self.terms, pretreatment=True)
+        level = (self.gamma if arm.side == "upper" else 1) / (1 + self.gamma)
+
+        def fit(full: Fits, group: Group) -> Floats | None:
+            learner = self.quantiles.value(level) if isinstance(self.quantiles, Portable) else None
+            values = full.adjusted(group).values[0]
+            return fitted_quantile(full.draws.sample, design, group.rows, values, level, learner, self.folds)
+
+        quantile = arm._fixed((level, self.terms, self.quantiles, self.folds), fit) if self.gamma > 1 else None
+        terms = np.column_stack([np.ones(len(arm)), *([] if quantile is None else [quantile])])
+        totals = (arm.sample_weights * arm.nominal) @ terms
+        return Rows(terms, totals, totals, ["Intercept", "quantile"][: terms.shape[1]])
+
+    @property
+    def assumption(self) -> str:
+        return f"{super().assumption} (sharpened by balancing a quantile)"

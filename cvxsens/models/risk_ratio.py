@@ -1,0 +1,57 @@
+"""The marginal sensitivity model on the risk-ratio scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.structure import Box
+
+
+@dataclass(frozen=True)
+class RiskRatio(Box):
+    """Hidden confounding changes each row's probability of its own arm by a factor of at most ``gamma``.
+
+    With ``v = w + 1 - offset``, the inverse of that probability, and ``v0`` its nominal value:
+    ``min(v0, max(1, v0 / gamma)) <= v <= gamma * v0``. The floor of 1 keeps the probability at most 1. The model is
+    that of Basit, Latif and Wahed.
+
+    Parameters
+    ----------
+    gamma : float
+        At least 1, which means no hidden confounding. A ratio, not its logarithm.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.RiskRatio(1.5))
+    >>> round(bounds.lower, 2), round(bounds.upper, 2)
+    (-0.96, 7.92)
+    """
+
+    gamma: float
+
+    _takes_counts = True
+    __repr__ = call_text
+
+    def __post_init__(self) -> None:
+        settle(self, gamma=arguments.ratio("RiskRatio's gamma", self.gamma))
+
+    def limits(self, arm: Arm) -> tuple[Floats, Floats]:
+        # Written as steps from the nominal weight, so that a tiny one is not lost in 1 + weight.
+        nominal = arm.nominal
+        inverse = nominal + (1 - arm.offset)
+        lower = np.maximum(nominal - inverse * (1 - 1 / self.gamma), arm.offset)
+        return np.minimum(nominal, lower), nominal + inverse * (self.gamma - 1)
+
+    @property
+    def parameter(self) -> SensitivityParameter:
+        return SensitivityParameter("gamma", self.gamma)
+
+    @property
+    def assumption(self) -> str:
+        return f"hidden confounding changes the probability of being in an arm by a factor of at most {self.gamma:g}"

@@ -1,0 +1,1 @@
+"""Propensity, balancing, outcome and quantile fits."""

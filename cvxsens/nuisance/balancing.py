@@ -1,0 +1,130 @@
+"""Nominal weights that balance the covariates directly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats, round_up
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.sample import Sample
+from cvxsens.errors import DataError, listing
+from cvxsens.nuisance.balancing_dual import balance, least_imbalance
+from cvxsens.nuisance.weighting import Nominal, Weighting, each_resample
+
+
+class _Balancing(Weighting):
+    _entropy: ClassVar[bool]
+    tolerance: float
+
+    def _fit(self, draws: Draws, groups: Sequence[Group]) -> Nominal:
+        nominal = Nominal({})
+        sds = _standard_deviations(draws)
+        for group in groups:
+            mass = np.take(draws.mass, group.rows, axis=1)
+            stood_for = draws.mass * group.stands_for
+            totals = stood_for @ draws.sample.covariates.standard
+            fit_one = partial(self._weights, draws, group, mass, totals, sds)
+            nominal.weights[group.code], failures = each_resample(draws, len(group.rows), fit_one)
+            nominal.failures |= failures
+        return nominal
+
+    def _weights(self, draws: Draws, group: Group, mass: Floats, totals: Floats, sds: Floats, b: int) -> Floats:
+        sample = draws.sample
+        terms = sample.memo(("terms", group.code), lambda: np.asfortranarray(sample.covariates.standard[group.rows]))
+        size, own = totals[b, 0], mass[b].sum()
+        # Resamples start from the full sample's dual, which is always fitted first.
+        starts: dict[int, Floats] = sample.memo((self, group.offset), dict)
+        start = None if draws.is_full else starts.get(group.code)
+        found = balance(terms, mass[b] / own, totals[b] / size, self.tolerance * sds[b], self._entropy, start)
+        if found is None:
+            if not draws.is_full:
+                raise DataError(f"{self!r} cannot balance the covariates in {group.label}.")
+            raise self._explain(sample, group, terms[:, 1:], totals[b, 1:] / size)
+        if draws.is_full:
+            starts[group.code] = found[1]
+        return found[0] * (size / (mass[b] @ found[0]))
+
+    def _explain(self, sample: Sample, group: Group, terms: Floats, target: Floats) -> DataError:
+        least, blame = least_imbalance(terms, target)
+        names = np.array(sample.covariates.standard_names[1:])
+        beyond = np.maximum(terms.min(axis=0) - target, target - terms.max(axis=0)) > self.tolerance
+        blame = blame + beyond
+        at_fault = listing(names[place] for place in np.argsort(-blame) if blame[place] >= 0.05 * blame.max())
+        if not least > self.tolerance:
+            return DataError(
+                f"{self!r} did not converge in {group.label}: its target is at the very edge of what weights can "
+                f"reach, on {at_fault}. Use StableBalancing with a larger tolerance, or fewer terms."
+            )
+        return DataError(
+            f"{self!r} cannot reach its target in {group.label}: no weights balance {at_fault}. The least that would "
+            f"do is StableBalancing(tolerance={round_up(least):g}); or leave those terms out."
+        )
+
+
+def _standard_deviations(draws: Draws) -> Floats:
+    """Of each standardised term over all rows of each resample; 0 for the constant."""
+    standard = draws.sample.covariates.standard
+    squares = draws.sample.memo("squares", lambda: standard**2)
+    total = draws.mass.sum(axis=1, keepdims=True)
+    count = np.maximum(total, draws.counts.sum(axis=1, keepdims=True))
+    variance = (draws.mass @ squares / total - (draws.mass @ standard / total) ** 2) * count / (count - 1)
+    return np.sqrt(np.where(variance > 1e-12, variance, 0.0))
+
+
+@dataclass(frozen=True)
+class StableBalancing(_Balancing):
+    """The least variable weights that nearly balance the covariates (Zubizarreta, 2015).
+
+    They minimise ``sum(w**2)`` over ``w >= 0``, sum to the number of rows that the arm stands for, and bring each
+    term's mean within ``tolerance`` of its target. They are refitted in each resample, as in Soriano et al. (2023).
+
+    Parameters
+    ----------
+    tolerance : float, default 0.05
+        In standard deviations of the term over all rows.
+
+    Examples
+    --------
+    >>> study = cs.Study(cs.datasets.lalonde(), outcome="re78", treatment="treat", estimand="att",
+    ...                  covariates=["age", "educ", "black", "re74", "re75"], weights=cs.StableBalancing(0.05))
+    >>> round(float(study.balance()["after"].abs().max()), 3)
+    0.05
+    """
+
+    tolerance: float = 0.05
+
+    _entropy = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tolerance", arguments.number("StableBalancing's tolerance", self.tolerance, 0))
+
+    def _describe(self, sample: Sample) -> str:
+        return f"stable balancing weights, within {self.tolerance:g} standard deviations"
+
+
+@dataclass(frozen=True)
+class EntropyBalancing(_Balancing):
+    """The weights of greatest entropy that balance the covariates exactly (Hainmueller, 2012).
+
+    They minimise ``sum(w * log(w))`` and sum to the number of rows that the arm stands for. They are refitted in each
+    resample.
+
+    Examples
+    --------
+    >>> study = cs.Study(cs.datasets.lalonde(), outcome="re78", treatment="treat", estimand="att",
+    ...                  covariates=["age", "educ", "black", "re74", "re75"], weights=cs.EntropyBalancing())
+    >>> bool(study.balance()["after"].abs().max() < 1e-8)
+    True
+    """
+
+    _entropy = True
+    tolerance = 0.0
+
+    def _describe(self, sample: Sample) -> str:
+        return "entropy balancing weights"

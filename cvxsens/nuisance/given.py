@@ -1,0 +1,89 @@
+"""Nominal weights that the user already has."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.sample import Sample
+from cvxsens.errors import DataError, ModelError
+from cvxsens.nuisance.weighting import Nominal, Weighting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Given(Weighting):
+    """Nominal weights from a column of the table.
+
+    A resample cannot refit them, so an interval ignores that they were estimated. The result says so.
+
+    Parameters
+    ----------
+    propensity : column name, optional
+        Each row's probability of being treated, or of responding. For a `Contrast` of levels other than 0 and 1, its
+        probability of the level that it received. Every value must lie strictly between 0 and 1.
+    weights : column name, optional
+        Non-negative weights for the study's estimand, without the sample weights. They are scaled so that each arm
+        sums to the number of rows that it stands for.
+
+    Examples
+    --------
+    >>> table = cs.datasets.nhefs().assign(score=0.25)
+    >>> study = cs.Study(table, outcome="wt82_71", treatment="qsmk", missing="drop",
+    ...                  weights=cs.Given(propensity="score"))
+    >>> round(study.estimate, 2)
+    2.54
+    """
+
+    propensity: Hashable | None = None
+    weights: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        if (self.propensity is None) == (self.weights is None) or not isinstance(self._columns()[0], Hashable):
+            raise ModelError("Given needs the name of one column, as either propensity= or weights=.")
+
+    def _columns(self) -> list[Hashable]:
+        return [self.weights if self.propensity is None else self.propensity]
+
+    def _check(self, sample: Sample, groups: Sequence[Group]) -> None:
+        table = sample.table
+        if self.propensity is not None:
+            values = table.numbers(self.propensity, "propensity")
+            if np.any(outside := (values <= 0) | (values >= 1)):
+                raise DataError(
+                    f"The propensity {self.propensity!r} is 0, 1 or beyond in {table.describe_rows(outside)}, which "
+                    "then have no counterpart in the other arm. Nothing is clipped: clip or drop those rows yourself."
+                )
+        elif np.any(negative := table.numbers(self.weights, "weight") < 0):
+            raise DataError(
+                f"The weight {self.weights!r} is negative in {table.describe_rows(negative)}. Correct them."
+            )
+
+    def _fit(self, draws: Draws, groups: Sequence[Group]) -> Nominal:
+        sample = draws.sample
+        if self.propensity is None:
+            return self._scaled(draws, groups, sample.table.numbers(self.weights, "weight"))
+        own = sample.table.numbers(self.propensity, "propensity")
+        if sample.treated is not None:
+            own = np.where(sample.codes == sample.treated, own, 1 - own)
+        nominal = Nominal.from_odds(np.broadcast_to((1 - own) / own, draws.mass.shape), groups)
+        if draws.is_full:
+            is_own = sample.codes == np.arange(len(sample.levels))[:, None]
+            nominal.scores = np.where(is_own, own, 1 - own if len(sample.levels) == 2 else np.nan)
+        return nominal
+
+    def _scaled(self, draws: Draws, groups: Sequence[Group], weights: Floats) -> Nominal:
+        nominal = Nominal({})
+        for group in groups:
+            total = draws.mass[:, group.rows] @ weights[group.rows]
+            for b in np.flatnonzero(total == 0):
+                nominal.failures[int(b)] = DataError(f"The weight {self.weights!r} is zero throughout {group.label}.")
+            scale = draws.mass @ group.stands_for / np.where(total > 0, total, 1.0)
+            nominal.weights[group.code] = np.outer(scale, weights[group.rows])
+        return nominal
+
+    def _describe(self, sample: Sample) -> str:
+        return f"given in the column {self._columns()[0]!r}"

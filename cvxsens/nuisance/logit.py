@@ -1,0 +1,227 @@
+"""Unpenalised logistic regression, for one sample and for many resamples of it at once.
+
+General libraries fit one data set at a time from a cold start. A bootstrap refits the same rows under new counts, so a
+block of resamples can start from the full sample's fit and share its matrix products.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cvxsens.arrays import Bools, Floats, Ints
+
+_GRADIENT_TOLERANCE = 1e-10
+_LARGEST_LOG_ODDS = 300.0
+_MOST_PRODUCTS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class LogitFit:
+    """Where the data are separated there is no maximum, and the fit is its limit: some probabilities are 0 or 1.
+
+    ``separated`` marks those rows, and ``drift`` is the direction in which the coefficients run off.
+    """
+
+    coefficients: Floats
+    converged: bool
+    separated: Bools
+    drift: Floats
+
+
+class Logit(ABC):
+    """A fit to ``basis``, whose columns should be well conditioned. Coefficients are flat: one run for each logit."""
+
+    def __init__(self, basis: Floats, n_logits: int, mass: Floats) -> None:
+        self.basis, self.n_logits = basis, n_logits
+        self.dimension = n_logits * basis.shape[1]
+        self._mass = mass / mass.sum()
+        self.full = self._newton(np.zeros(self.dimension), self._mass)
+
+    @abstractmethod
+    def _state(self, coefficients: Floats) -> Floats:
+        """What the other methods need of each row, for a batch of coefficients."""
+
+    @abstractmethod
+    def _gradient(self, state: Floats, mass: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _curvature(self, state: Floats, first: int, second: int) -> Floats: ...
+
+    @abstractmethod
+    def _odds_against(self, state: Floats) -> Floats:
+        """``(1 - e) / e``, where ``e`` is each row's probability of its own class."""
+
+    @abstractmethod
+    def probabilities(self, coefficients: Floats, basis: Floats) -> Floats:
+        """One row for each class."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_products"}
+
+    def odds_against(self, coefficients: Floats) -> Floats:
+        return self._odds_against(self._state(coefficients))
+
+    def refit(self, mass: Floats) -> tuple[Floats, dict[int, LogitFit]]:
+        """The coefficients for each row of ``mass``, and the fits of those few that needed care."""
+        mass = mass / mass.sum(axis=1, keepdims=True)
+        batch = len(mass)
+        coefficients = np.tile(self.full.coefficients, (batch, 1))
+        inverse = self._full_inverse
+        gradient = self._gradient(self._full_state, mass)
+        active, active_mass = np.arange(batch), mass
+        size = np.abs(gradient).max(axis=1)
+        hard: list[int] = []
+        with np.errstate(all="ignore"):
+            for step in range(40):
+                coefficients[active] += (inverse @ gradient[:, :, None])[:, :, 0]
+                state = self._state(coefficients[active])
+                gradient = self._gradient(state, active_mass)
+                size, before = np.abs(gradient).max(axis=1), size
+                if step == 0 and self._products is not None:
+                    inverse = _inverse(self._hessians(state, active_mass))
+                stalled = ~(size < (0.7 if step > 1 else 4.0) * before) | (step == 39)
+                done = size < _GRADIENT_TOLERANCE
+                hard += active[stalled & ~done].tolist()
+                going = ~(done | stalled)
+                if not going.any():
+                    break
+                if not going.all():
+                    active, active_mass, gradient, size = (
+                        active[going],
+                        active_mass[going],
+                        gradient[going],
+                        size[going],
+                    )
+                    inverse = inverse[going] if len(inverse) == len(going) else inverse
+        careful = {b: self._newton(self.full.coefficients, mass[b], coefficients[b]) for b in hard}
+        for b, fit in careful.items():
+            coefficients[b] = fit.coefficients
+        return coefficients, careful
+
+    @cached_property
+    def _full_state(self) -> Floats:
+        return self._state(self.full.coefficients[None])
+
+    @cached_property
+    def _full_inverse(self) -> Floats:
+        return _inverse(self._hessian(self._full_state, self._mass)[None])
+
+    @cached_property
+    def _products(self) -> Floats | None:
+        """Each row's products of columns, if they are few: every resample can then afford its own Hessian."""
+        n, k = self.basis.shape
+        if n * k * (k + 1) // 2 > _MOST_PRODUCTS:
+            return None
+        first, second = np.triu_indices(k)
+        return self.basis[:, first] * self.basis[:, second]
+
+    def _hessians(self, state: Floats, mass: Floats) -> Floats:
+        k = self.basis.shape[1]
+        places = np.zeros((k, k), int)
+        places[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
+        places = np.maximum(places, places.T)
+        return self._assemble(lambda i, j: ((mass * self._curvature(state, i, j)) @ self._products)[:, places])
+
+    def _hessian(self, state: Floats, mass: Floats) -> Floats:
+        return self._assemble(lambda i, j: (self.basis.T * (mass * self._curvature(state, i, j)[0])) @ self.basis)
+
+    def _assemble(self, block: Any) -> Floats:
+        logits = range(self.n_logits)
+        upper = {(i, j): block(i, j) for i in logits for j in logits if i <= j}
+        return np.block([[upper[min(i, j), max(i, j)] for j in logits] for i in logits])
+
+    def _loss(self, coefficients: Floats, mass: Floats) -> tuple[float, Floats]:
+        state = self._state(coefficients[None])
+        return float(mass @ np.log1p(self._odds_against(state)[0])), state
+
+    def _newton(self, start: Floats, mass: Floats, guess: Floats | None = None) -> LogitFit:
+        """Damped Newton from the better of two starting points."""
+        coefficients = start
+        loss, state = self._loss(start, mass)
+        if guess is not None and np.isfinite(guess).all() and self._loss(guess, mass)[0] < loss:
+            coefficients, (loss, state) = guess, self._loss(guess, mass)
+        for _ in range(200):
+            gradient = self._gradient(state, mass[None])[0]
+            hessian = self._hessian(state, mass)
+            step = np.linalg.solve(hessian + 1e-14 * np.eye(len(hessian)), gradient)
+            if converged := bool(np.abs(gradient).max() < _GRADIENT_TOLERANCE):
+                break
+            for halvings in range(60):
+                trial = coefficients + step / 2**halvings
+                trial_loss, state = self._loss(trial, mass)
+                if trial_loss <= loss * (1 + 1e-13):
+                    break
+            coefficients, loss = trial, trial_loss
+        # At a true maximum the next step is nil. Under separation it still moves some log odds by about 1.
+        moves = np.abs(self.basis @ step.reshape(self.n_logits, -1).T).max(axis=1)
+        separated = (moves > 0.1) & (mass > 0)
+        if converged and not separated.any():
+            coefficients = coefficients + step
+        return LogitFit(coefficients, converged, separated, step.reshape(self.n_logits, -1))
+
+
+class BinaryLogit(Logit):
+    def __init__(self, basis: Floats, is_one: Bools, mass: Floats) -> None:
+        # With the signs folded into the rows, one exponential gives each row's odds against its own class.
+        super().__init__(np.where(is_one[:, None], basis, -basis), 1, mass)
+
+    def _state(self, coefficients: Floats) -> Floats:
+        odds = -coefficients @ self.basis.T
+        np.minimum(odds, _LARGEST_LOG_ODDS, out=odds)
+        return np.exp(odds, out=odds)
+
+    def _gradient(self, state: Floats, mass: Floats) -> Floats:
+        missed = state + 1
+        np.divide(state, missed, out=missed)
+        return (mass * missed) @ self.basis
+
+    def _curvature(self, state: Floats, first: int, second: int) -> Floats:
+        return state / (1 + state) ** 2
+
+    def _odds_against(self, state: Floats) -> Floats:
+        return state
+
+    def probabilities(self, coefficients: Floats, basis: Floats) -> Floats:
+        return special.expit(np.outer([-1.0, 1.0], basis @ coefficients))
+
+
+class MultinomialLogit(Logit):
+    def __init__(self, basis: Floats, codes: Ints, n_classes: int, mass: Floats) -> None:
+        self._is_class = (codes == np.arange(n_classes)[:, None]).astype(float)
+        super().__init__(basis, n_classes - 1, mass)
+
+    def _state(self, coefficients: Floats) -> Floats:
+        return self._softmax(coefficients, self.basis)
+
+    def _softmax(self, coefficients: Floats, basis: Floats) -> Floats:
+        batch, (n, k) = len(coefficients), basis.shape
+        odds = np.empty((batch, self.n_logits + 1, n))
+        odds[:, 0] = 1.0
+        logits = (coefficients.reshape(-1, k) @ basis.T).reshape(batch, self.n_logits, n)
+        np.exp(np.clip(logits, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS, out=logits), out=odds[:, 1:])
+        odds /= odds.sum(axis=1, keepdims=True)
+        return odds
+
+    def _gradient(self, state: Floats, mass: Floats) -> Floats:
+        residual = (self._is_class[1:] - state[:, 1:]) * mass[:, None]
+        return (residual.reshape(-1, len(self.basis)) @ self.basis).reshape(len(mass), -1)
+
+    def _curvature(self, state: Floats, first: int, second: int) -> Floats:
+        return state[:, first + 1] * ((first == second) - state[:, second + 1])
+
+    def _odds_against(self, state: Floats) -> Floats:
+        return np.einsum("bcn,cn->bn", state, 1 - self._is_class) / np.einsum("bcn,cn->bn", state, self._is_class)
+
+    def probabilities(self, coefficients: Floats, basis: Floats) -> Floats:
+        return self._softmax(coefficients[None], basis)[0]
+
+
+def _inverse(hessians: Floats) -> Floats:
+    # A resample that loses a level leaves a direction without curvature, and without gradient.
+    return np.linalg.inv(np.nan_to_num(hessians) + 1e-12 * np.eye(hessians.shape[-1]))

@@ -1,0 +1,96 @@
+"""Outcome models for the augmented estimators (Zhao, Small and Bhattacharya, section 6.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.sample import Sample
+from cvxsens.errors import CvxsensError, DataError, listing
+from cvxsens.nuisance import learners
+from cvxsens.nuisance.logit import BinaryLogit
+from cvxsens.nuisance.weighting import each_resample
+from cvxsens.portable import Portable
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """What an arm's weights average (one row, or one for each resample), and what is added to that average."""
+
+    values: Floats
+    added: Floats
+    failures: dict[int, CvxsensError]
+
+
+class OutcomeModel:
+    """``"linear"``, ``"logistic"`` or a scikit-learn estimator, fitted within an arm."""
+
+    def __init__(self, model: object, sample: Sample) -> None:
+        self._learner: Portable[Any] | None = None
+        if isinstance(model, str):
+            self.name = arguments.choice("outcome_model", model, ("linear", "logistic"))
+            self._binary = self.name == "logistic"
+        else:
+            self._learner = Portable(learners.private_copy(model, "outcome_model"))
+            self.name, self._binary = type(model).__name__, hasattr(model, "predict_proba")
+        if self._binary and not np.isin(sample.outcome[sample.responded], (0, 1)).all():
+            raise DataError(
+                f"outcome_model={self.name} needs an outcome of 0 and 1, and {sample.roles.outcome!r} has other "
+                "values. Use 'linear' or a regressor."
+            )
+
+    @property
+    def is_learner(self) -> bool:
+        return self._learner is not None
+
+    def adjust(self, draws: Draws, group: Group) -> Adjusted:
+        sample = draws.sample
+        # Working about the arm's mean keeps the residuals exact when the outcome is far from zero.
+        centre = 0.0 if self._binary or self._learner else float(sample.outcome[group.rows].mean())
+        outcome = sample.outcome - centre
+        predictions, failures = each_resample(draws, sample.n, lambda b: self._predict(draws, group, outcome, b))
+        stood_for = draws.mass * group.stands_for
+        added = centre + np.einsum("bn,bn->b", stood_for, predictions) / stood_for.sum(axis=1)
+        return Adjusted(outcome[group.rows] - np.take(predictions, group.rows, axis=1), added, failures)
+
+    def _predict(self, draws: Draws, group: Group, outcome: Floats, b: int) -> Floats:
+        sample = draws.sample
+        if self._learner is not None:
+            train = np.repeat(group.rows, draws.counts[b, group.rows].astype(int))
+            inputs, everyone = learners.features(sample.covariates), np.arange(sample.n)
+            predicted = learners.fit_and_predict(
+                self._learner.value, sample, inputs, outcome, train, everyone, 2 * self._binary
+            )
+            return predicted[:, 1] if self._binary else predicted
+        basis, mass = sample.covariates.basis, draws.mass[b, group.rows]
+        inside = basis[group.rows]
+        sizes, directions = np.linalg.eigh((inside.T * mass) @ inside)
+        seen = sizes > 1e-12 * sizes[-1]
+        _require_identified(sample, group, directions[:, ~seen], (draws.mass[b] > 0) & group.stands_for)
+        if not self._binary:
+            moments = (mass * outcome[group.rows]) @ inside @ directions[:, seen]
+            return basis @ (directions[:, seen] @ (moments / sizes[seen]))
+        logit = sample.memo(
+            ("outcome logit", group.code),
+            lambda: BinaryLogit(inside, outcome[group.rows] == 1, sample.sample_weights[group.rows]),
+        )
+        coefficients, careful = (
+            (logit.full.coefficients[None], {0: logit.full}) if draws.is_full else logit.refit(mass[None])
+        )
+        if careful and not careful[0].converged:
+            raise DataError(f"The logistic outcome model did not converge in {group.label}. Use fewer terms.")
+        return logit.probabilities(coefficients[0], basis)[1]
+
+
+def _require_identified(sample: Sample, group: Group, unseen: Floats, needed: np.ndarray) -> None:
+    if unseen.shape[1] and np.any(reach := np.abs(sample.covariates.basis[needed] @ unseen).max(axis=0) > 1e-5):
+        terms = listing(sample.covariates.terms_along(unseen[:, reach].T))
+        raise DataError(
+            f"The outcome model cannot predict for every row that {group.label} stands for: that arm lacks a level of "
+            f"{terms}, or has too few rows. Merge the level, or use fewer terms."
+        )

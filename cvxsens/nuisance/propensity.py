@@ -1,0 +1,101 @@
+"""Nominal weights from any scikit-learn classifier."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.sample import Sample
+from cvxsens.errors import DataError
+from cvxsens.nuisance import learners
+from cvxsens.nuisance.weighting import Nominal, Weighting, each_resample
+from cvxsens.portable import Portable
+
+
+@dataclass(frozen=True, init=False)
+class Propensity(Weighting):
+    """Nominal weights from a classifier, cross-fitted and refitted in each resample.
+
+    The folds depend on the covariates' values alone, and the copies of a row in a resample share a fold. An unset
+    ``random_state`` is fixed, so every run gives the same result. The percentile bootstrap has no guarantee for
+    flexible learners: read its interval as a guide.
+
+    Parameters
+    ----------
+    classifier : estimator
+        Any scikit-learn classifier with ``predict_proba``. It sees the expanded covariates, and is never changed.
+    folds : int, default 5
+        Each row's score comes from a fit to the other folds. 1 fits all rows at once.
+    clip : float, optional
+        Move scores into ``[clip, 1 - clip]``. Without it, a score of 0 for a row's own arm is an error.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import GradientBoostingClassifier
+    >>> boosted = cs.Propensity(GradientBoostingClassifier(n_estimators=20), clip=0.01)
+    >>> study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", missing="drop",
+    ...                  covariates=["sex", "age", "smokeintensity", "wt71"], weights=boosted)
+    >>> round(study.estimate)
+    3
+    """
+
+    _classifier: Portable[Any]
+    folds: int
+    clip: float | None
+
+    _models_scores = True
+
+    def __init__(self, classifier: Any, folds: int = 5, clip: float | None = None) -> None:
+        copied = learners.private_copy(classifier, "Propensity's classifier", "predict_proba")
+        object.__setattr__(self, "_classifier", Portable(copied))
+        object.__setattr__(self, "folds", arguments.whole_number("folds", folds, 1))
+        object.__setattr__(self, "clip", None if clip is None else arguments.number("clip", clip, 0, 0.5))
+
+    def __repr__(self) -> str:
+        return f"Propensity({self._classifier!r}, folds={self.folds}, clip={self.clip})"
+
+    def _fit(self, draws: Draws, groups: Sequence[Group]) -> Nominal:
+        sample = draws.sample
+        weighted = np.isin(sample.codes, [group.code for group in groups])
+        scores = {}
+
+        def odds_against(b: int) -> Floats:
+            scores[0] = self._scores(draws, b)
+            own = scores[0][sample.codes, np.arange(sample.n)]
+            if np.any(impossible := weighted & (own < 1e-15)):
+                raise DataError(
+                    f"{type(self._classifier.value).__name__} gives a propensity of 0 for their own arm to "
+                    f"{sample.table.describe_rows(impossible)}, whose weights would be infinite. Use a smoother "
+                    "classifier, or pass clip=0.01 to Propensity."
+                )
+            return (1 - own) / np.maximum(own, 1e-15)
+
+        odds, failures = each_resample(draws, sample.n, odds_against)
+        nominal = Nominal.from_odds(odds, groups)
+        nominal.failures, nominal.scores = failures, scores.get(0) if draws.is_full else None
+        return nominal
+
+    def _scores(self, draws: Draws, b: int) -> Floats:
+        sample, n_levels = draws.sample, len(draws.sample.levels)
+        inputs, counts = learners.features(sample.covariates), draws.counts[b]
+        present = np.flatnonzero(counts)
+        order_by = (np.nan_to_num(sample.outcome[present]), sample.codes[present])
+        folds = learners.assign_folds(inputs[present], counts[present], order_by, self.folds)
+        scores = np.full((n_levels, sample.n), 1 / n_levels)
+        for train, test in learners.splits(folds, self.folds):
+            rows = np.repeat(present[train], counts[present[train]].astype(int))
+            scores[:, present[test]] = learners.fit_and_predict(
+                self._classifier.value, sample, inputs, sample.codes, rows, present[test], n_levels
+            ).T
+        return np.clip(scores, self.clip or 0.0, 1 - (self.clip or 0.0))
+
+    def _describe(self, sample: Sample) -> str:
+        details = [f"cross-fitted in {self.folds} folds"] * (self.folds > 1)
+        details += [f"clipped at {self.clip:g}"] if self.clip else []
+        return ", ".join([type(self._classifier.value).__name__, *details])

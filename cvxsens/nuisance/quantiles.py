@@ -1,0 +1,75 @@
+"""Conditional quantiles of the outcome within an arm, for quantile balancing."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cvxsens.arrays import Floats, Ints, orthonormaliser
+from cvxsens.data.design import Design
+from cvxsens.data.sample import Sample
+from cvxsens.errors import SolverError
+from cvxsens.nuisance import learners
+from cvxsens.nuisance.logit import BinaryLogit
+from cvxsens.solve.program import Status
+from cvxsens.solve.simplex import BoxedLP, solve_boxed
+
+
+def fitted_quantile(
+    sample: Sample, design: Design, rows: Ints, values: Floats, level: float, learner: Any, n_folds: int
+) -> Floats | None:
+    """The ``level`` quantile of ``values`` at each of an arm's rows, standardised; None if it is constant.
+
+    ``values`` are the outcomes or their residuals. An outcome with two values has its quantile from a logistic model.
+    """
+    mass, basis, outcome = sample.sample_weights[rows], design.basis[rows], sample.outcome[rows]
+    distinct = sample.memo("outcome values", lambda: np.unique(sample.outcome[sample.responded])[:3])
+    centre, spread = values.mean(), values.std()
+    if spread == 0:
+        return None
+    inputs = learners.features(design)
+    folds = learners.assign_folds(inputs[rows], np.ones(len(rows)), (outcome,), n_folds) if n_folds > 1 else rows
+    quantile = np.empty(len(rows))
+    for train, test in learners.splits(folds, n_folds):
+        if learner is not None:
+            target = np.zeros(sample.n)
+            target[rows] = values
+            quantile[test] = learners.fit_and_predict(learner, sample, inputs, target, rows[train], rows[test]) - centre
+            continue
+        seen = basis @ orthonormaliser(basis[train])[0]
+        if len(distinct) == 2:
+            logit = BinaryLogit(seen[train], outcome[train] == distinct[1], mass[train])
+            chance = logit.probabilities(logit.full.coefficients, seen[test])[1]
+            # A saturated model can give exactly 1 - level, and rounding must not decide the side.
+            quantile[test] = distinct[(chance >= 1 - level - 1e-9).astype(int)] - (outcome - values)[test] - centre
+        else:
+            slopes = _quantile_regression(seen[train], (values[train] - centre) / spread, mass[train], level)
+            quantile[test] = spread * (seen[test] @ slopes)
+    if np.ptp(quantile) <= 1e-7 * spread + 1e-14 * abs(centre):
+        return None
+    return (quantile - quantile.mean()) / quantile.std()
+
+
+def _quantile_regression(basis: Floats, values: Floats, mass: Floats, level: float) -> Floats:
+    """The coefficients, as the multipliers of the regression's dual linear program."""
+    levels = level + 1e-5 / len(mass) * _tie_breaker(basis, values, mass / mass.mean(), level)
+    mass = mass * (1000 / mass.mean())  # This lifts the tie-breaker clear of the solver's tolerance.
+    totals = ((1 - levels) * mass @ basis)[None]
+    found = solve_boxed(BoxedLP(values[None], 0 * mass[None], mass[None], basis, totals, totals, basis.shape[1]))
+    if found.status[0] != Status.OPTIMAL:
+        raise SolverError(f"The quantile regression at level {level:.6g} failed. Use fewer terms, or a smaller gamma.")
+    return found.duals[0]
+
+
+def _tie_breaker(basis: Floats, values: Floats, mass: Floats, level: float) -> Floats:
+    """A nudge to each row's level that picks one of several equally good regressions, as discrete covariates give.
+
+    Any of them gives valid bounds, but not the same ones, so the choice must not depend on row order, term order or
+    units. It is the fit farthest from the outcome's longer tail and then, among those, a choice by leverage.
+    """
+    solved = np.linalg.solve((basis.T * mass) @ basis / len(mass), basis.T)
+    leverage = np.einsum("nk,kn->n", basis, solved) / basis.shape[1]
+    skew = np.average((values - np.average(values, weights=mass)) ** 3, weights=mass)
+    away = -np.sign(skew if abs(skew) > 1e-6 else 0.5 - level)
+    return away * (1 + 0.1 * np.tanh(np.log(leverage)))

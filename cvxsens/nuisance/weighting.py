@@ -1,0 +1,64 @@
+"""What every way of making nominal weights has in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from cvxsens.arrays import Floats
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.sample import Sample
+from cvxsens.errors import CvxsensError
+
+
+@dataclass(eq=False)
+class Nominal:
+    """Nominal weights by arm code, one row a resample. A failed resample's row is a stand-in.
+
+    ``scores`` has each row's probability of each level, for the full sample of a method that models them.
+    """
+
+    weights: dict[int, Floats]
+    failures: dict[int, CvxsensError] = field(default_factory=dict)
+    separated: set[int] = field(default_factory=set)
+    scores: Floats | None = None
+    cautions: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_odds(cls, odds_against: Floats, groups: Sequence[Group]) -> Nominal:
+        """From ``(1 - e) / e``, where ``e`` is each row's probability of its own arm."""
+        return cls({group.code: np.take(odds_against, group.rows, axis=1) + group.offset for group in groups})
+
+
+class Weighting(ABC):
+    """A way to make nominal weights."""
+
+    _models_scores: ClassVar[bool] = False
+
+    @abstractmethod
+    def _fit(self, draws: Draws, groups: Sequence[Group]) -> Nominal: ...
+
+    @abstractmethod
+    def _describe(self, sample: Sample) -> str: ...
+
+    def _columns(self) -> list[Hashable]:
+        """The table's columns that it reads, beyond the covariates."""
+        return []
+
+    def _check(self, sample: Sample, groups: Sequence[Group]) -> None:  # noqa: B027
+        """Refuse, before any fit, a study that it cannot serve."""
+
+
+def each_resample(draws: Draws, width: int, fit_one: Callable[[int], Floats]) -> tuple[Floats, dict[int, CvxsensError]]:
+    """Stack one fit for each resample, with ones in place of those that fail."""
+    results, failures = np.ones((len(draws), width)), {}
+    for b in range(len(draws)):
+        try:
+            results[b] = fit_one(b)
+        except CvxsensError as error:
+            failures[b] = error
+    return results, failures

@@ -1,0 +1,72 @@
+"""The result of amplifying a sensitivity analysis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cvxsens.results.context import Context, Result
+from cvxsens.results.report import Grid, Report, formatter
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Amplification(Result):
+    """A model's greatest bias, read as a hidden confounder's imbalance times its strength. `Study.amplify` makes it.
+
+    Attributes
+    ----------
+    bias : float
+        The distance from the plain estimate to the farther bound, in the outcome's units.
+    model : str
+
+    Examples
+    --------
+    >>> list(study.amplify(1.5).to_frame().columns)
+    ['term', 'strength', 'imbalance_before', 'imbalance_after']
+    """
+
+    bias: float
+    model: str
+    _frame: pd.DataFrame
+    _context: Context
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a covariate ``term``, with absolute values.
+
+        ``strength`` is its coefficient in one regression of the outcome on all terms in the weighted arm, for one of
+        that arm's standard deviations. ``imbalance_before`` and ``imbalance_after`` weighting are in standard
+        deviations of all rows.
+        """
+        return self._frame.copy()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the curve of confounders that give the bias, each covariate before and after weighting, and their hull.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from cvxsens.results.plots.amplification import plot_amplification
+
+        return plot_amplification(self._frame, self.bias, self.model, self._context, ax)
+
+    def _report(self) -> Report:
+        show = formatter([0.0, *self._frame["strength"]])
+        rows = [
+            [row.term, show(row.strength), f"{row.imbalance_before:.3f}", f"{row.imbalance_after:.3f}"]
+            for row in self._frame.itertuples()
+        ]
+        bias = (
+            f"{formatter([self.bias])(self.bias)}: a hidden confounder's imbalance times its strength must reach this"
+        )
+        answer = [("Assuming", self.model), *self._context.estimate_line(), ("Greatest bias", bias)]
+        return self._context.report(answer, Grid(["Term", "Strength", "Imbalance before", "Imbalance after"], rows))

@@ -1,0 +1,134 @@
+"""The result of one model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cvxsens.results.context import Context, Result
+from cvxsens.results.report import Report, formatter, percent, span
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bounds(Result):
+    """Where the effect can lie under one model. `Study.bounds` makes it; its tables are returned as copies.
+
+    Attributes
+    ----------
+    lower, upper : float
+        The least and the greatest estimate that the model allows.
+    ci_lower, ci_upper : float
+        The percentile bootstrap interval at ``level``; NaN without resamples.
+    n_boot, n_feasible, n_infeasible, n_failed : int
+        The resamples drawn; those that gave bounds; those whose set was empty; those that could not be computed.
+    seed : int or None
+        The seed that repeats the run, also when none was given.
+    model, solver : str
+        The model, and the routes or solvers that answered on the full sample.
+
+    Examples
+    --------
+    >>> bounds = study.bounds(cs.OddsRatio(1.5), n_boot=200, seed=0)
+    >>> bounds.ci_lower < bounds.lower < bounds.estimate < bounds.upper < bounds.ci_upper
+    True
+    >>> list(bounds.weights.columns)
+    ['level', 'outcome', 'nominal', 'lower', 'upper']
+    """
+
+    lower: float
+    upper: float
+    ci_lower: float
+    ci_upper: float
+    level: float
+    n_boot: int
+    n_feasible: int
+    n_infeasible: int
+    n_failed: int
+    seed: int | None
+    model: str
+    solver: str
+    _assumptions: tuple[str, ...]
+    _context: Context
+    _replicates: pd.DataFrame
+    _arms: pd.DataFrame
+    _weights: pd.DataFrame
+    _duals: pd.DataFrame
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """One row a resample: ``lower``, ``upper`` and ``status`` (optimal, infeasible, unbounded or failed)."""
+        return self._replicates.copy()
+
+    @property
+    def arms(self) -> pd.DataFrame:
+        """By level: the ``lower`` and ``upper`` bound of the arm's mean, its ``coefficient``, and if it is ``weighted``."""
+        return self._arms.copy()
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The rows analysed, under the table's own index, with the weights that give the effect's two bounds.
+
+        The columns are ``level``, ``outcome``, ``nominal`` (NaN if none were fitted), ``lower`` and ``upper``. Sample
+        weights are not included. A row of an arm that is not weighted has 1, and a row that the estimand omits has 0.
+        """
+        return self._weights.copy()
+
+    @property
+    def duals(self) -> pd.DataFrame:
+        """The dual values by ``level``, ``side`` (of that arm's mean), ``set`` and ``term``, and whether each ``binds``.
+
+        ``dual`` is the rate at which the arm's bound moves outwards, in the outcome's units, as the constraint is
+        loosened, or as an equation's right-hand side rises. For a box, every row's limit moves by one unit of weight.
+        For a `Linear` row, its mean moves by one unit: a standard deviation, in the built-in sets. For a cvxpy
+        constraint, each of its rows moves by one unit.
+        """
+        return self._duals.copy()
+
+    def binding(self) -> pd.DataFrame:
+        """The rows of `duals` that bind, the largest first within each arm, side and set."""
+        binding = self._duals[self._duals["binds"]].drop(columns="binds")
+        keys = pd.DataFrame(
+            {"block": binding.groupby(["level", "side", "set"], sort=False).ngroup(), "size": -binding["dual"].abs()}
+        )
+        return binding.loc[keys.sort_values(["block", "size"]).index].reset_index(drop=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The figures as one row."""
+        names = ["model", "lower", "upper", "ci_lower", "ci_upper", "n_feasible", "n_failed", "solver"]
+        return pd.DataFrame([{name: getattr(self, name) for name in names}])
+
+    def plot_weights(self, end: str = "lower", ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
+        """Plot the worst case: the extreme weights against the outcome, one panel for each weighted arm.
+
+        Parameters
+        ----------
+        end : {"lower", "upper"}
+            Which of the effect's bounds the weights reach.
+        ax : Axes or sequence of Axes, optional
+            One for each weighted arm.
+
+        Returns
+        -------
+        list of Axes
+        """
+        from cvxsens.results.plots.weights import plot_weights
+
+        return plot_weights(self._weights, self._arms, self._context, self.model, end, ax)
+
+    def _report(self) -> Report:
+        figures = [self.lower, self.upper, self.ci_lower, self.ci_upper]
+        show = formatter([*figures, self.estimate])
+        answer = [("" if place else "Assuming", text) for place, text in enumerate(self._assumptions)]
+        answer += [*self._context.estimate_line(figures), ("Bounds", span(self.lower, self.upper, show))]
+        if self.n_boot:
+            answer.append((f"{percent(self.level)} interval", span(self.ci_lower, self.ci_upper, show)))
+        return self._context.report(
+            answer, more=[*self._context.resampling_line(self.n_boot, self.seed), ("Solver", self.solver)]
+        )

@@ -1,0 +1,79 @@
+"""The result of calibrating gamma against the measured covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cvxsens import arguments
+from cvxsens.results.context import Context, Result
+from cvxsens.results.report import Grid, Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibration(Result):
+    """How far each covariate moves the fitted odds when it is left out. `Study.calibrate` makes it.
+
+    The figures are on the scale of `OddsRatio`'s gamma. They are a guide, not a bound: a hidden confounder may be
+    stronger than any measured one, and a covariate looks weak when another can stand in for it.
+
+    Examples
+    --------
+    >>> list(study.calibrate().to_frame().columns)
+    ['term', 'median', 'p95', 'max']
+    """
+
+    _frame: pd.DataFrame
+    _context: Context
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a ``term``: the ``median``, ``p95`` and ``max`` over the rows of the odds ratio, taken above 1."""
+        return self._frame.copy()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the three figures of each term.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        from cvxsens.results.plots.calibration import plot_calibration
+
+        return plot_calibration(self._frame, ax)
+
+    def mark(self, ax: Axes, *, statistic: str = "p95", most: int = 4) -> Axes:
+        """Lay the strongest terms on a plot whose horizontal axis is gamma, such as a sweep's.
+
+        Parameters
+        ----------
+        ax : Axes
+        statistic : {"p95", "median", "max"}
+        most : int, default 4
+            How many terms to mark.
+
+        Returns
+        -------
+        Axes
+        """
+        from cvxsens.results.plots.calibration import mark_calibration
+
+        statistic = arguments.choice("statistic", statistic, ("median", "p95", "max"))
+        return mark_calibration(self._frame.nlargest(arguments.whole_number("most", most, 1), statistic), statistic, ax)
+
+    def _report(self) -> Report:
+        ranked = self._frame.sort_values("p95", ascending=False)
+        rows = [
+            [term, *(f"{figure:,.2f}" if figure < 1e6 else f"{figure:.2g}" for figure in figures)]
+            for term, *figures in ranked.itertuples(index=False)
+        ]
+        answer = [("Calibration", "the factor by which the fitted odds of a row's arm change when a term is left out")]
+        return self._context.report(answer, Grid(["Term", "Median", "95th percentile", "Maximum"], rows))

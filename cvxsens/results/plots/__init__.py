@@ -1,0 +1,1 @@
+"""Plots. They are imported, with matplotlib, only when one is asked for."""

@@ -1,0 +1,71 @@
+"""The contour plot of Soriano et al."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.spatial import ConvexHull
+
+from cvxsens.results.context import Context
+from cvxsens.results.plots import style
+from cvxsens.results.report import formatter
+
+_MOST_LABELS = 6
+
+
+def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax: Axes | None) -> Axes:
+    ax = style.axes_or_new(ax, height=5.0)
+    frame = frame.dropna()
+    strength, before, after = (
+        frame[name].to_numpy(float) for name in ("strength", "imbalance_before", "imbalance_after")
+    )
+    widest, strongest = max(before.max(initial=0), after.max(initial=0), 0.05), strength.max(initial=0)
+    right = 1.55 * widest
+    top = max(1.15 * strongest, 2.2 * bias / right) or 1.0
+
+    if after.max(initial=0) > 0 and strongest > 0:
+        # The hull takes in the axes, so that it holds everything weaker than a mixture of the covariates.
+        corners = np.vstack([np.column_stack([after, strength]), [[0, 0], [after.max(), 0], [0, strongest]]])
+        outline = corners[ConvexHull(corners / corners.max(axis=0)).vertices]
+        ax.fill(
+            *outline.T, color=style.ACCENT, alpha=0.22, linewidth=0, label="No stronger than the weighted covariates"
+        )
+    if bias > 0:
+        curve = np.geomspace(bias / top, right, 200)
+        ax.plot(curve, bias / curve, color="black", label=f"Bias of {formatter([bias])(bias)}")
+    ax.hlines(strength, after, before, color=style.GREY, linewidth=0.5, alpha=0.5)
+    ax.scatter(before, strength, color=style.DARK, s=24, label="Before weighting", zorder=3, clip_on=False)
+    ax.scatter(
+        after,
+        strength,
+        marker="^",
+        facecolors="white",
+        edgecolors=style.ACCENT,
+        s=28,
+        label="After weighting",
+        zorder=3,
+        clip_on=False,
+    )
+
+    named = np.argsort(-before * strength)[:_MOST_LABELS]
+    named = named[np.argsort(strength[named])]
+    heights = style.spread_out((strength[named] / top).tolist(), 0.06, 0.03, 0.97)
+    for place, height in zip(named, heights, strict=True):
+        ax.annotate(
+            style.shortened(frame["term"].iloc[place], 24),
+            (before[place], strength[place]),
+            (1.1 * widest, height * top),
+            va="center",
+            fontsize=8,
+            parse_math=False,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "linestyle": ":", "relpos": (0, 0.5)},
+        )
+    ax.set(xlim=(0, right), ylim=(0, top))
+    style.legend_below(ax, 2)
+    units = f"Strength ({context.outcome} for one standard deviation)"
+    return style.finish(
+        ax, "Imbalance (standard deviations)", units, f"Confounders that give the greatest bias of {model}"
+    )

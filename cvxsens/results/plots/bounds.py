@@ -1,0 +1,128 @@
+"""Plots of a table of bounds."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cvxsens.arrays import Floats
+from cvxsens.results.context import Context
+from cvxsens.results.plots import style
+from cvxsens.results.report import percent
+
+_AXIS_NAMES = {
+    "gamma": "Γ, the greatest ratio from hidden confounding",
+    "delta": "δ, the least true propensity",
+    "r2": "R², the share of the weights' variance from hidden confounding",
+    "radius": "Radius of the divergence",
+    "constant": "Lipschitz constant (log odds ratio for a unit of distance)",
+    "tolerance": "Tolerance (standard deviations)",
+    "value": "Sensitivity parameter",
+}
+
+
+def _figures(frame: Any, context: Context) -> tuple[Floats, tuple[float, float], bool]:
+    """The four ends of each row with infinite ones drawn to the edge, the axis limits, and whether it is logarithmic."""
+    ends = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float)
+    shown = np.r_[ends[np.isfinite(ends)], [] if context.null is None else [context.null]]
+    shown = shown if len(shown) else np.zeros(1)
+    logarithmic = context.is_ratio and shown.min() > 0
+    low, high = (np.log if logarithmic else np.array)([shown.min(), shown.max()])
+    pad = 0.06 * (high - low or abs(high) or 1.0)
+    limits = (np.exp if logarithmic else np.array)([low - pad, high + pad * (4 if np.isinf(ends).any() else 1)])
+    return np.clip(ends.T, *limits), (float(limits[0]), float(limits[1])), logarithmic
+
+
+def plot_sweep(frame: Any, context: Context, parameter: str, level: float, ax: Axes | None) -> Axes:
+    ax = style.axes_or_new(ax)
+    frame = frame.sort_values("value")
+    values = frame["value"].to_numpy(float)
+    (lower, upper, ci_lower, ci_upper), limits, logarithmic = _figures(frame, context)
+    if not np.isnan(ci_lower).all():
+        ax.fill_between(values, ci_lower, ci_upper, color=style.LIGHT, label=f"{percent(level)} interval")
+        for end in (ci_lower, ci_upper):
+            ax.plot(values, end, color=style.DARK, linestyle=":", linewidth=1, marker="_")
+    ax.fill_between(values, lower, upper, color=style.MIDDLE, label="Bounds")
+    infinite = np.isinf(frame[["upper", "ci_upper"]].to_numpy(float)).any(axis=1)
+    for end in (lower, upper):
+        ax.plot(values, end, color=style.DARK, marker="o", markersize=3.5, linewidth=1.4)
+    if context.null is not None:
+        ax.axhline(context.null, color="black", linestyle="--", linewidth=1, label="No effect")
+    flags = [(frame["status"] == "infeasible", "x", "Empty set", 0.03), (infinite, "^", "Infinite end", 0.98)]
+    flags.append((frame["status"].isin(["failed", "unbounded"]), "s", "No answer", 0.03))
+    for where, marker, label, height in flags:
+        if where.any():
+            heights = np.full(where.sum(), height)
+            ax.plot(values[where], heights, marker, color=style.ACCENT, transform=ax.get_xaxis_transform(), label=label)
+    ax.set_yscale("log" if logarithmic else "linear")
+    ax.set_ylim(limits)
+    if logarithmic:
+        style.plain_log_axis(ax.yaxis)
+    if values.min() > 0 and values.max() > 30 * values.min():
+        ax.set_xscale("log")
+        style.plain_log_axis(ax.xaxis)
+    style.legend_below(ax)
+    return style.finish(ax, _AXIS_NAMES.get(parameter, parameter), context.units, context.estimand)
+
+
+def plot_bars(
+    frame: Any, labels: Sequence[Sequence[str]], context: Context, level: float, ax: Axes | None, parameter: str | None
+) -> Axes:
+    """One bar a row, with a gap wherever the first part of the label changes."""
+    texts = [
+        ", ".join(filter(None, [*label[:-1], f"{parameter} = {label[-1]}" if parameter else label[-1]]))
+        for label in labels
+    ]
+    texts = [textwrap.fill(style.shortened(text, 72), 38) for text in texts]
+    starts = [len(label) > 1 and place > 0 and label[0] != labels[place - 1][0] for place, label in enumerate(labels)]
+    heights = np.cumsum(1 + 0.6 * np.array(starts))
+    ax = style.axes_or_new(ax, height=1.7 + (0.4 if any("\n" in text for text in texts) else 0.28) * heights[-1])
+    (lower, upper, ci_lower, ci_upper), limits, logarithmic = _figures(frame, context)
+    if not np.isnan(ci_lower).all():
+        ax.hlines(heights, ci_lower, ci_upper, color=style.DARK, linewidth=1, label=f"{percent(level)} interval")
+        ax.plot(np.r_[ci_lower, ci_upper], np.r_[heights, heights], "|", color=style.DARK, markersize=6)
+    ax.hlines(heights, lower, upper, color=style.MIDDLE, linewidth=7, label="Bounds", zorder=3)
+    ax.plot(
+        np.r_[lower, upper], np.r_[heights, heights], "|", color=style.DARK, markersize=9, markeredgewidth=1.6, zorder=4
+    )
+    if context.null is not None:
+        ax.axvline(context.null, color="black", linestyle="--", linewidth=1, label="No effect", zorder=5)
+    infinite = np.isinf(frame[["upper", "ci_upper"]].to_numpy(float)).any(axis=1)
+    if infinite.any():
+        ax.plot(
+            np.full(infinite.sum(), limits[1]),
+            heights[infinite],
+            ">",
+            color=style.ACCENT,
+            clip_on=False,
+            zorder=6,
+            label="Infinite end",
+        )
+    for height, status in zip(heights, frame["status"], strict=True):
+        if status != "optimal":
+            word = "empty set" if status == "infeasible" else status
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(
+                0.02,
+                height,
+                word,
+                transform=ax.get_yaxis_transform(),
+                va="center",
+                color=style.GREY,
+                style="italic",
+                fontsize=9,
+                bbox=box,
+                zorder=6,
+            )
+    ax.set_xscale("log" if logarithmic else "linear")
+    ax.set_xlim(limits)
+    if logarithmic:
+        style.plain_log_axis(ax.xaxis)
+    ax.set_yticks(heights, texts, parse_math=False, fontsize=9)
+    ax.set_ylim(heights[-1] + 0.7, 0.3)
+    style.legend_below(ax)
+    return style.finish(ax, context.units, "", textwrap.fill(context.estimand, 55))

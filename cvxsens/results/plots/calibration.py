@@ -1,0 +1,72 @@
+"""Plots of a calibration."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cvxsens.results.plots import style
+
+_WORDS = {"median": "Median", "p95": "95th percentile", "max": "Maximum"}
+
+
+def plot_calibration(frame: Any, ax: Axes | None) -> Axes:
+    frame = frame.sort_values("p95")
+    ax = style.axes_or_new(ax, height=1.7 + 0.28 * len(frame))
+    heights = np.arange(len(frame))
+    ax.hlines(heights, frame["median"], frame["max"], color=style.GREY, linewidth=0.8)
+    for statistic, marker, colour in (("median", "o", "white"), ("p95", "s", style.DARK), ("max", "D", style.MIDDLE)):
+        ax.scatter(
+            frame[statistic],
+            heights,
+            marker=marker,
+            facecolors=colour,
+            edgecolors=style.DARK,
+            s=26,
+            label=_WORDS[statistic],
+            zorder=3,
+            clip_on=False,
+        )
+    ax.set_xscale("log")
+    ax.set_xlim(left=1)
+    style.plain_log_axis(ax.xaxis)
+    ax.set_yticks(heights, [style.shortened(term) for term in frame["term"]], parse_math=False, fontsize=9)
+    ax.set_ylim(-0.7, len(frame) - 0.3)
+    style.legend_below(ax)
+    return style.finish(
+        ax, "Factor by which a row's fitted odds change (the scale of Γ)", "", "Leaving out each measured term"
+    )
+
+
+def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
+    """A line for each term, named in a strip that is added above the data. One beyond the axis is named at its edge."""
+    ax = style.axes_or_new(ax)
+    frame = frame.sort_values(statistic, ascending=False)
+    left, right = ax.get_xlim()
+    data_share = 1 / (1 + 0.075 * len(frame) + 0.02)
+    ax.set_ylim(top=(ax.transScale + ax.transLimits).inverted().transform((0, 1 / data_share))[1])
+    for place, (term, value) in enumerate(zip(frame["term"], frame[statistic], strict=True)):
+        height = 1 - (1 - data_share) * (place + 0.5) / len(frame)
+        beyond = value > right
+        if not beyond:
+            label = f"Term left out ({_WORDS[statistic].lower()})" if place == len(frame) - 1 else None
+            ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=label)
+        # Each line stops below the labels of the stronger terms, and each label reads away from their lines.
+        across = (ax.transScale + ax.transLimits).transform((min(max(value, left), right), ax.get_ylim()[1]))[0]
+        ax.annotate(
+            f"{style.shortened(term, 28)} {value:.3g}{' →' * beyond}",
+            (across, height),
+            (-3 if across > 0.3 else 3, 0),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="right" if across > 0.3 else "left",
+            va="center",
+            fontsize=8,
+            parse_math=False,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+        )
+    ax.set_xlim(left, right)
+    style.legend_below(ax)
+    return ax

@@ -1,0 +1,87 @@
+"""What the plots share. Series differ in lightness and shape as well as hue, for colour blindness and grey print."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
+
+from cvxsens.errors import ModelError
+
+DARK, MIDDLE, LIGHT, ACCENT, GREY = "#08457e", "#5b9bd0", "#d3e4f3", "#d55e00", "#666666"
+
+
+def new_axes(columns: int = 1, width: float = 7.0, height: float = 4.4) -> list[Axes]:
+    from matplotlib import pyplot
+
+    return list(pyplot.subplots(1, columns, figsize=(width, height), layout="constrained", squeeze=False)[1][0])
+
+
+def axes_or_new(ax: Any, height: float = 4.4) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise ModelError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    return new_axes(height=height)[0] if ax is None else ax
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
+    """Label the axes. A column's name is text, whatever dollar signs it holds."""
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    width = max(int(ax.bbox.width / ax.figure.dpi * 12), 28)
+    lines = [textwrap.fill(line, width, break_long_words=False) for line in title.splitlines()]
+    ax.set_title("\n".join(lines), loc="left", fontsize=10, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend_below(ax: Axes, columns: int = 4) -> None:
+    """Under the axis label, where it can cover no data."""
+    anchor = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-34, units="points")  # type: ignore[arg-type]
+    legend = ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=anchor,
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        columnspacing=1.2,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def plain_log_axis(axis: Any) -> None:
+    """Ticks that read 0.5, 1, 2 on an axis that is already logarithmic."""
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    steps = (
+        (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8)
+        if decades < 0.8
+        else (1, 2, 3, 5)
+        if decades < 1.8
+        else (1, 3)
+        if decades < 4
+        else (1,)
+    )
+    axis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.3 else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def spread_out(wanted: Sequence[float], gap: float, low: float, high: float) -> list[float]:
+    """Places for labels, given in increasing order, moved as little as keeps them ``gap`` apart within the limits."""
+    places = [max(place, low) for place in wanted]
+    for at in range(1, len(places)):
+        places[at] = max(places[at], places[at - 1] + gap)
+    for at in reversed(range(len(places))):
+        places[at] = min(places[at], high if at == len(places) - 1 else places[at + 1] - gap)
+    return places
+
+
+def shortened(text: str, most: int = 40) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"

@@ -1,0 +1,66 @@
+"""The picture of the worst case."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cvxsens import arguments
+from cvxsens.errors import ModelError
+from cvxsens.results.context import Context
+from cvxsens.results.plots import style
+
+_MOST_POINTS = 5000
+
+
+def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str, ax: Any) -> list[Axes]:
+    end = arguments.choice("end", end, ("lower", "upper"))
+    shown = [
+        (level, facts.name)
+        for level, weighted, facts in zip(arms.index, arms["weighted"], context.arms, strict=True)
+        if weighted
+    ]
+    axes = (
+        style.new_axes(len(shown), width=max(4.4 * len(shown), 6.5), height=4.2) if ax is None else list(np.ravel(ax))
+    )
+    if len(axes) != len(shown) or not all(isinstance(each, Axes) for each in axes):
+        raise ModelError(f"ax must be {len(shown)} matplotlib Axes, one for each weighted arm.")
+    for panel, (level, name) in zip(axes, shown, strict=True):
+        rows = weights[weights["level"] == level]
+        outcome, extreme, nominal = (rows[column].to_numpy(float) for column in ("outcome", end, "nominal"))
+        dots = {"s": 12, "linewidths": 0.7, "alpha": 0.7, "rasterized": len(rows) > _MOST_POINTS}
+        if np.isnan(nominal).all():
+            panel.scatter(outcome, extreme, color=style.DARK, **dots)
+            label, heights = "Extreme weight (rows stood for)", extreme
+        else:
+            # A row whose nominal weight is zero has no ratio.
+            kept = nominal > 0
+            outcome, heights = outcome[kept], extreme[kept] / nominal[kept]
+            raised = heights > 1
+            panel.scatter(
+                outcome[raised], heights[raised], marker="^", color=style.DARK, label="Counts for more", **dots
+            )
+            panel.scatter(
+                outcome[~raised],
+                heights[~raised],
+                marker="v",
+                facecolors="none",
+                edgecolors=style.ACCENT,
+                label="Counts for less",
+                **dots,
+            )
+            panel.axhline(1, color="black", linestyle="--", linewidth=1, label="Nominal")
+            style.legend_below(panel, 3)
+            label = "Extreme weight ÷ nominal weight"
+        if len(heights) and heights.min() > 1e-3 * heights.max() and heights.max() > 3 * heights.min():
+            panel.set_yscale("log")
+            style.plain_log_axis(panel.yaxis)
+        style.finish(
+            panel,
+            f"Outcome, {context.outcome}",
+            label,
+            f"{name}, at the effect's {end} bound\n{style.shortened(model, 90)}",
+        )
+    return axes

@@ -1,0 +1,126 @@
+"""One description of a result, rendered as text or as HTML."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of text whose first ``labels`` columns are set to the left."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    answer: Sequence[tuple[str, str]]
+    grid: Grid | None
+    facts: Sequence[tuple[str, str]]
+    notes: Sequence[str]
+
+    def text(self) -> str:
+        indent = max(len(label) for label, _ in [*self.answer, *self.facts]) + 2
+        notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent="  ") for note in self.notes]
+        blocks = [
+            [self.title],
+            _pairs_text(self.answer, indent),
+            _grid_text(self.grid),
+            _pairs_text(self.facts, indent),
+            notes,
+        ]
+        return "\n\n".join("\n".join(block) for block in blocks if block)
+
+    def html(self) -> str:
+        parts = [f"<p><strong>{escape(self.title)}</strong></p>", _pairs_html(self.answer)]
+        if self.grid:
+            rows = [_row_html("th", self.grid.header, self.grid.labels)]
+            rows += [_row_html("td", row, self.grid.labels) for row in self.grid.rows]
+            parts.append(f"<table><thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>")
+        parts += [_pairs_html(self.facts), *(f"<p><em>Note:</em> {escape(note)}</p>" for note in self.notes)]
+        # The classes keep MathJax from reading a pair of dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _pairs_text(pairs: Sequence[tuple[str, str]], indent: int) -> list[str]:
+    return [
+        textwrap.fill(
+            text,
+            _WIDTH,
+            initial_indent=label.ljust(indent),
+            subsequent_indent=" " * (indent + 2),
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for label, text in pairs
+    ]
+
+
+def _grid_text(grid: Grid | None) -> list[str]:
+    if grid is None:
+        return []
+    widths = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
+    return [
+        "  ".join(
+            (cell.ljust if place < grid.labels else cell.rjust)(widths[place]) for place, cell in enumerate(row)
+        ).rstrip()
+        for row in [grid.header, ["-" * width for width in widths], *grid.rows]
+    ]
+
+
+def _row_html(tag: str, cells: Sequence[str], labels: int) -> str:
+    parts = [
+        f'<{tag} style="text-align:{"left" if place < labels else "right"}">{escape(cell)}</{tag}>'
+        for place, cell in enumerate(cells)
+    ]
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _pairs_html(pairs: Sequence[tuple[str, str]]) -> str:
+    return f"<table>{''.join(_row_html('td', pair, 2) for pair in pairs)}</table>" if pairs else ""
+
+
+class Printable(ABC):
+    """A result that reads as an answer in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _report(self) -> Report: ...
+
+    def summary(self) -> str:
+        """The result as text, as ``print`` shows it."""
+        return self._report().text()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def formatter(values: Iterable[float]) -> Callable[[float], str]:
+    """One format for numbers that are read together, with enough digits to show how they differ."""
+    finite = [value for value in values if math.isfinite(value)]
+    size = max(map(abs, finite), default=0.0) or 1.0
+    spread = max(finite, default=0.0) - min(finite, default=0.0)
+    scale = min(size, 10 * spread) if spread > 1e-13 * size and (spread > 1e-6 * size or size > 1e5) else size
+    decimals = max(3 - math.floor(math.log10(scale)), 0)
+    pattern = f"z,.{decimals}f" if decimals <= 8 and size < 1e15 else ".4g"
+    return lambda value: "-" if math.isnan(value) else format(value, pattern)
+
+
+def span(lower: float, upper: float, show: Callable[[float], str]) -> str:
+    return "-" if math.isnan(lower) else f"[{show(lower)}, {show(upper)}]"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"

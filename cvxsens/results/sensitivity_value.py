@@ -1,0 +1,75 @@
+"""The result of a search for the sensitivity value."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from cvxsens.results.context import Context, Result
+from cvxsens.results.report import Report, percent
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SensitivityValue(Result):
+    """How much hidden confounding would overturn the conclusion. `Study.sensitivity_value` makes it.
+
+    Attributes
+    ----------
+    point_value : float
+        The least parameter at which the bounds reach the null, or either of null ± margin. It is the family's first
+        value if they do so already, and ``inf`` if they never do.
+    value : float
+        The same for the confidence interval; ``point_value`` when there are no resamples.
+    parameter, model : str
+        The parameter's name, and the model at ``value``.
+    null, margin, level, n_boot, seed
+        As they were used.
+    n_feasible, n_failed : int
+        The resamples that gave bounds, and that could not be computed, at ``value``.
+
+    Examples
+    --------
+    >>> round(study.sensitivity_value(cs.OddsRatio).point_value, 2)
+    1.78
+    """
+
+    value: float
+    point_value: float
+    parameter: str
+    null: float
+    margin: float | None
+    model: str
+    level: float
+    n_boot: int
+    n_feasible: int
+    n_failed: int
+    seed: int | None
+    _context: Context
+
+    def to_frame(self) -> pd.DataFrame:
+        """The figures as one row."""
+        names = ["parameter", "point_value", "value", "null", "margin", "n_feasible", "n_failed", "model"]
+        return pd.DataFrame([{name: getattr(self, name) for name in names}])
+
+    def _report(self) -> Report:
+        target = (
+            f"{self.null:g}" if self.margin is None else f"{self.null - self.margin:g} or {self.null + self.margin:g}"
+        )
+
+        def when(verb: str, value: float) -> str:
+            return (
+                f"{verb} {target} at {self.parameter} = {value:.4g}"
+                if math.isfinite(value)
+                else f"never {verb} {target}"
+            )
+
+        answer = [
+            ("Assuming", self.model),
+            *self._context.estimate_line(),
+            ("The bounds", when("reach", self.point_value)),
+        ]
+        if self.n_boot:
+            answer.append((f"The {percent(self.level)} interval", when("reaches", self.value)))
+        return self._context.report(answer, more=self._context.resampling_line(self.n_boot, self.seed))

@@ -1,0 +1,128 @@
+"""The result of several models on one bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cvxsens.errors import ModelError
+from cvxsens.results.calibration import Calibration
+from cvxsens.results.context import Context, Result
+from cvxsens.results.report import Grid, Report, formatter, percent, span
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoundsTable(Result):
+    """Bounds and intervals, one row a model. `Study.sweep`, `Study.compare` and `Study.pairwise` make it.
+
+    Attributes
+    ----------
+    parameter : str or None
+        The name of what a sweep varies; None if the rows have names.
+    level : float
+    n_boot : int
+    seed : int or None
+        The seed that repeats the run, also when none was given.
+
+    Examples
+    --------
+    >>> study.sweep(cs.OddsRatio, [1, 1.5]).to_frame()[["value", "lower", "upper", "status"]].round(2)
+       value  lower  upper   status
+    0    1.0   3.44   3.44  optimal
+    1    1.5   1.01   6.00  optimal
+    """
+
+    parameter: str | None
+    level: float
+    n_boot: int
+    seed: int | None
+    _context: Context
+    _frame: pd.DataFrame
+    _replicates: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table.
+
+        Its columns are ``value`` (or the model's name), ``lower``, ``upper``, ``ci_lower``, ``ci_upper``,
+        ``n_feasible``, ``status``, ``n_failed``, ``solver`` and ``model``. A pairwise table starts with the levels
+        ``first`` and ``second``. Unless ``status`` is "optimal", the bounds and the interval are NaN.
+        """
+        return self._frame.copy()
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """``lower``, ``upper`` and ``status``, indexed by the table's ``row`` and the ``resample``."""
+        return self._replicates.copy()
+
+    def plot(self, ax: Axes | None = None, *, marks: Calibration | None = None) -> Axes:
+        """Plot the bounds and intervals with the null marked: against the parameter for a sweep, else one row a bar.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        marks : Calibration, optional
+            Lays the strongest measured covariates on a sweep's axis. See `Calibration.mark`.
+
+        Returns
+        -------
+        Axes
+        """
+        from cvxsens.results.plots.bounds import plot_bars, plot_sweep
+
+        if self.parameter and "first" not in self._frame:
+            axes = plot_sweep(self._frame, self._context, self.parameter, self.level, ax)
+            if marks is not None and not isinstance(marks, Calibration):
+                raise ModelError("marks must be the result of study.calibrate().")
+            return axes if marks is None else marks.mark(axes)
+        if marks is not None:
+            raise ModelError("marks lie along a parameter, so they need the plot of a sweep.")
+        return plot_bars(self._frame, self._labels()[1], self._context, self.level, ax, self.parameter)
+
+    def _labels(self) -> tuple[list[str], list[list[str]]]:
+        """The columns that name the rows. Names that are tuples, as in a ladder, take a column for each part."""
+        keys: list[Any] = self._frame["value"].tolist()
+        parts = [key if isinstance(key, tuple) else (key,) for key in keys]
+        depth = max(map(len, parts))
+        rows = [
+            [f"{part:g}" if isinstance(part, float) else str(part) for part in key] + [""] * (depth - len(key))
+            for key in parts
+        ]
+        header = [self.parameter or "Model", *[""] * (depth - 1)]
+        if "first" not in self._frame:
+            return header, rows
+        pairs = [
+            f"{first} against {second}"
+            for first, second in zip(self._frame["first"], self._frame["second"], strict=True)
+        ]
+        if self.parameter is None and len(set(keys)) == 1:
+            return ["Levels"], [[pair] for pair in pairs]
+        return ["Levels", *header], [[pair, *row] for pair, row in zip(pairs, rows, strict=True)]
+
+    def _report(self) -> Report:
+        frame = self._frame
+        figures = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float).ravel().tolist()
+        show = formatter([*figures, self.estimate])
+        header, labels = self._labels()
+        rows = []
+        for place, (label, row) in enumerate(zip(labels, frame.itertuples(), strict=True)):
+            repeats = place > 0 and len(label) > 1 and label[0] == labels[place - 1][0]
+            cells = ["" if repeats else label[0], *label[1:]]
+            cells += [
+                span(row.lower, row.upper, show) if row.status == "optimal" else row.status,
+                show(row.upper - row.lower),
+            ]
+            rows.append(
+                cells + ([span(row.ci_lower, row.ci_upper, show), f"{row.n_feasible:,}"] if self.n_boot else [])
+            )
+        resampled = [f"{percent(self.level)} interval", "Feasible"] if self.n_boot else []
+        models = list(dict.fromkeys(frame["model"]))
+        answer = self._context.estimate_line(figures)
+        if self.parameter or len(models) == 1:
+            answer.insert(0, ("Assuming", models[0] + (f" to {models[-1]}" if len(models) > 1 else "")))
+        grid = Grid([*header, "Bounds", "Width", *resampled], rows, len(header))
+        return self._context.report(answer, grid, self._context.resampling_line(self.n_boot, self.seed))

@@ -1,0 +1,1 @@
+"""Programs in, checked optima out. Nothing here knows about causal inference."""

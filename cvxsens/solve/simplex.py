@@ -1,0 +1,220 @@
+"""The route for limits and a few dense rows: HiGHS's dual simplex on the rows near the dual plane.
+
+At the optimum each load is at its upper limit if its value lies above a plane in the terms, and at its lower limit if
+below. Given a guess at that plane, only the loads near it go to the solver. The rest are fixed, and their signs are
+checked afterwards (Portnoy and Koenker, 1997). The guess comes from the average program of a batch, which then shares
+one basis, or from a subsample of one large program.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.solve.certificate import dual_bound, row_violation, usable_duals
+from cvxsens.solve.highs import KeptBasis
+from cvxsens.solve.program import Program, Solution, Status, row_dots, row_sums
+
+NAME = "HiGHS simplex"
+_SOLVE_WHOLE_BELOW = 3000
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class BoxedLP:
+    """A batch of programs: maximise ``cost @ u`` over ``low <= u <= high`` and ``lower <= u @ matrix <= upper``."""
+
+    cost: Floats
+    low: Floats
+    high: Floats
+    matrix: Floats
+    lower: Floats
+    upper: Floats
+    n_equal: int
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """How far a change of the plane moves each row's distance from it."""
+        return np.sqrt(np.einsum("nk,nk->n", self.matrix, self.matrix)) + 1e-12
+
+    def pick(self, b: int) -> BoxedLP:
+        one = slice(b, b + 1)
+        cost = self.cost[one] if len(self.cost) > 1 else self.cost
+        return replace(
+            self, cost=cost, low=self.low[one], high=self.high[one], lower=self.lower[one], upper=self.upper[one]
+        )
+
+    def average(self) -> BoxedLP:
+        names = ("cost", "low", "high", "lower", "upper")
+        return replace(self, **{name: getattr(self, name).mean(axis=0, keepdims=True) for name in names})
+
+
+@dataclass(eq=False)
+class Vertices:
+    """Checked answers. ``FAILED`` marks those that are not proved, whose ``duals`` may still be a better guess."""
+
+    status: Ints
+    loads: Floats
+    duals: Floats
+    reduced: Floats
+    violation: Floats
+    solved: Bools
+
+
+def solve_simplex(program: Program, sign: int) -> Solution:
+    """One end of each program. The objective must be linear and the loads bounded."""
+    rows = program.rows
+    unit = float(program.size.mean()) / program.n
+    low, high = program.load_limits
+    lp = BoxedLP(
+        sign * program.scaled[0],
+        low / unit,
+        high / unit,
+        rows.matrix,
+        rows.lower / unit,
+        rows.upper / unit,
+        rows.n_equal,
+    )
+    found = solve_boxed(lp)
+    loads = found.loads * unit
+    with np.errstate(invalid="ignore", divide="ignore"):
+        value = np.where(found.status == Status.OPTIMAL, program.mean(loads), np.nan)
+    return Solution(
+        found.status,
+        value,
+        NAME,
+        loads,
+        row_duals=found.duals @ rows.transform.T,
+        reduced_costs=found.reduced,
+        violation=float(found.violation.max()),
+        message="its answer could not be verified" if np.any(found.status == Status.FAILED) else "",
+    )
+
+
+def solve_boxed(lp: BoxedLP) -> Vertices:
+    batch, n = lp.low.shape
+    if batch == 1:
+        return _solve_one(lp)
+    width = int(3.0 * np.sqrt(n * lp.matrix.shape[1])) + 20
+    typical = _solve_one(lp.average())
+    if typical.status[0] != Status.OPTIMAL:
+        return _solve_near(lp, np.zeros(lp.matrix.shape[1]), np.ones(n, bool))
+    plane = typical.duals[0]
+    found = _solve_near(lp, plane, _nearest(lp, plane, width))
+    for b in np.flatnonzero(found.status == Status.FAILED):
+        again = _refine(lp.pick(b), found.duals[b], width // 2) if found.solved[b] else _refine(lp.pick(b), plane, n)
+        for name in vars(found):
+            getattr(found, name)[b] = getattr(again, name)[0]
+    return found
+
+
+def _solve_one(lp: BoxedLP) -> Vertices:
+    n, k = lp.matrix.shape
+    # This size balances the subsample against the band that its error calls for.
+    size = int(1.2 * n ** (2 / 3) * k ** (1 / 3)) + 500
+    while n > _SOLVE_WHOLE_BELOW and 3 * size < n:
+        guess = _solve_one(_subsample(lp, size))
+        if guess.status[0] == Status.OPTIMAL:
+            return _refine(lp, guess.duals[0], int(2.0 * n * np.sqrt(k / size)))
+        if guess.status[0] == Status.INFEASIBLE:
+            proof = _check(lp, guess.status, lp.low, guess.duals)
+            if proof.status[0] == Status.INFEASIBLE:
+                return proof
+        size *= 3
+    return _refine(lp, np.zeros(k), n)
+
+
+def _subsample(lp: BoxedLP, size: int) -> BoxedLP:
+    """A smaller program with about the same plane. Rows of high leverage, such as a rare level's, are always in it."""
+    n = len(lp.matrix)
+    importance = lp.leverage * np.minimum(lp.high[0] - lp.low[0], 1e300)
+    importance = importance / (importance.sum() or 1.0) + lp.leverage**2 / np.sum(lp.leverage**2)
+    chance = np.minimum(importance * size / 2, 1.0)
+    kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
+    shrink = len(kept) / n
+    floor = lp.low @ lp.matrix
+    return BoxedLP(
+        lp.cost[:, kept],
+        np.zeros((1, len(kept))),
+        (lp.high[:, kept] - lp.low[:, kept]) * shrink / chance[kept],
+        lp.matrix[kept],
+        (lp.lower - floor) * shrink,
+        (lp.upper - floor) * shrink,
+        lp.n_equal,
+    )
+
+
+def _refine(lp: BoxedLP, plane: Floats, width: int) -> Vertices:
+    """Solve one program from a guess at its plane, taking in rows until the answer is proved."""
+    free = _nearest(lp, plane, width)
+    while True:
+        found = _solve_near(lp, plane, free)
+        if found.status[0] != Status.FAILED or width >= len(free):
+            return found
+        above = lp.cost[0] > lp.matrix @ plane
+        misplaced = ~free & (lp.high[0] > lp.low[0]) & ((found.reduced[0] > 0) != above)
+        if found.solved[0] and 0 < misplaced.sum() < width / 2:
+            free |= misplaced
+            width += int(misplaced.sum())
+        else:
+            width *= 2
+            free |= _nearest(lp, plane, width)
+
+
+def _nearest(lp: BoxedLP, plane: Floats, width: int) -> Bools:
+    """The ``width`` rows nearest to a plane that have room to move, and all that lie in it."""
+    n = len(lp.matrix)
+    if width >= n:
+        return np.ones(n, bool)
+    distance = np.abs(lp.cost.mean(axis=0) - lp.matrix @ plane) / lp.leverage
+    distance[np.all(lp.high <= lp.low, axis=0)] = np.inf
+    near = distance <= np.clip(np.partition(distance, width)[width], 1e-9, 1e300)
+    near[np.argmin(distance)] = True
+    return near
+
+
+def _solve_near(lp: BoxedLP, plane: Floats, free: Bools) -> Vertices:
+    """Solve each program over the free loads, with the others fixed by their side of the plane."""
+    batch, n = lp.low.shape
+    columns = np.flatnonzero(free)
+    loads = np.where(lp.cost > lp.matrix @ plane, lp.high, lp.low)
+    loads[:, columns] = 0.0
+    taken = loads @ lp.matrix
+    lower, upper = lp.lower - taken, lp.upper - taken
+    low, high, matrix = lp.low[:, columns], lp.high[:, columns], lp.matrix[columns]
+    # Taking the equations' share of the plane out of the cost changes no solution, and starts the solver at the plane.
+    shift = np.where(np.arange(len(plane)) < lp.n_equal, plane, 0.0)
+    cost = lp.cost[:, columns] - matrix @ shift
+    solver = KeptBasis(matrix, cost[0], tolerance=1e-9 * max(1.0, n / 1e4))
+    status, duals, inside = np.empty(batch, int), np.zeros_like(lower), low.copy()
+    for b in range(batch):
+        solver.set_limits(low[b], high[b], lower[b], upper[b])
+        if len(cost) > 1:
+            solver.set_cost(cost[b])
+        status[b], solution, multipliers = solver.run()
+        if multipliers is not None:
+            duals[b] = multipliers
+        if solution is not None:
+            inside[b] = solution
+    duals[status == Status.OPTIMAL] += shift
+    loads[:, columns] = np.clip(inside, low, high)
+    return _check(lp, status, loads, duals)
+
+
+def _check(lp: BoxedLP, claimed: Ints, loads: Floats, duals: Floats) -> Vertices:
+    """Hold the solver's claims against the whole program."""
+    solved, empty = claimed == Status.OPTIMAL, claimed == Status.INFEASIBLE
+    duals = usable_duals(duals, lp.lower, lp.upper)
+    pull = duals @ lp.matrix.T
+    reduced = lp.cost - pull
+    reduced[empty] = -pull[empty]
+    bound = dual_bound(reduced, lp.low, lp.high, duals, lp.lower, lp.upper)
+    violation = np.where(solved, row_violation(loads, lp.matrix, lp.lower, lp.upper), 0.0)
+    gap = np.abs(bound - row_dots(loads, lp.cost))
+    status = np.full(len(claimed), int(Status.FAILED))
+    status[solved & (gap <= 0.01 * _TOLERANCE * row_sums(np.abs(loads))) & (violation <= _TOLERANCE)] = Status.OPTIMAL
+    status[empty & (bound < -1e-13 * len(lp.matrix))] = Status.INFEASIBLE
+    return Vertices(status, loads, duals, reduced, violation, solved)

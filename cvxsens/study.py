@@ -1,0 +1,526 @@
+"""The front door: a table, an estimand, and the analyses that can be asked of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import pandas as pd
+
+from cvxsens import arguments
+from cvxsens.data.sample import Roles, Sample
+from cvxsens.data.terms import Terms, TermsLike
+from cvxsens.data.treatment import find_level
+from cvxsens.errors import CvxsensError, ModelError
+from cvxsens.inference import amplification, analyses, calibration, estimands, sensitivity, solver_comparison
+from cvxsens.inference.bootstrap import Options
+from cvxsens.inference.context import describe, warn_of_overlap
+from cvxsens.inference.ends import SIGNS
+from cvxsens.inference.estimands import Contrast
+from cvxsens.inference.point import holding_sets, plain_estimate
+from cvxsens.inference.search import Family
+from cvxsens.models.arm import Arm
+from cvxsens.models.base import ConstraintSet, as_set, name_of
+from cvxsens.models.odds_ratio import OddsRatio
+from cvxsens.models.statement import state
+from cvxsens.nuisance.fits import Fits, Recipe
+from cvxsens.nuisance.outcome import OutcomeModel
+from cvxsens.nuisance.regression import Logistic
+from cvxsens.nuisance.weighting import Weighting
+from cvxsens.results.amplification import Amplification
+from cvxsens.results.bounds import Bounds
+from cvxsens.results.calibration import Calibration
+from cvxsens.results.report import Printable, Report
+from cvxsens.results.sensitivity_value import SensitivityValue
+from cvxsens.results.table import BoundsTable
+from cvxsens.solve.export import readable_problem
+from cvxsens.solve.solvers import CVXPY_LOCK, SolverChoice
+
+
+class Study(Printable):
+    """An observational study: a table, what its columns are for, and what is to be estimated.
+
+    A study is immutable and keeps its own copy of the table. Nothing is fitted until a model needs it.
+
+    Parameters
+    ----------
+    data : DataFrame
+    outcome : str
+        A column's name, or an expression such as ``"np.log2(mercury)"``.
+    treatment : column name, optional
+        Left out for the estimands "mean" and "nonrespondent_mean", where a missing outcome is a non-response.
+    covariates : str or list, optional
+        A patsy right-hand side, which is Python code, or a list of column names, which are never evaluated. Every fit
+        includes a constant.
+    estimand : {"ate", "att", "atc", "mean", "nonrespondent_mean"} or Contrast, default "ate"
+    treated : level, optional
+        Which of two levels is the treated one. It is needed unless they are 0 and 1.
+    weights : optional
+        How to make the nominal weights: `ContinuationRatio`, `Propensity`, `StableBalancing`, `EntropyBalancing` or
+        `Given`. By default unpenalised logistic regression, multinomial for more than two levels.
+    outcome_model : {"linear", "logistic"} or scikit-learn estimator, optional
+        Augments the estimator: the weights then average this model's residuals.
+    stabilized : bool, default True
+        Whether an arm's weighted sum is divided by the sum of its weights, or by the number of rows it stands for.
+    effect : {"difference", "ratio", "odds_ratio"}, default "difference"
+    sample_weights : column name, optional
+        Survey weights. They multiply every sum and every fit. Rows with a weight of 0 are dropped.
+    cluster : column name, optional
+        The bootstrap then draws whole clusters.
+    missing : {"raise", "drop"}, default "raise"
+        What to do about rows with missing values in the columns named here.
+
+    Raises
+    ------
+    DataError, ModelError
+
+    Examples
+    --------
+    >>> study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", missing="drop",
+    ...                  covariates="sex + race + age + I(age**2) + C(education) + smokeintensity + wt71")
+    >>> bounds = study.bounds(cs.OddsRatio(1.5))
+    >>> bounds.lower < study.estimate < bounds.upper
+    True
+    """
+
+    _fits: Fits
+    _estimand: estimands.Estimand
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        outcome: Hashable,
+        treatment: Hashable | None = None,
+        covariates: TermsLike | None = None,
+        estimand: str | Contrast = "ate",
+        treated: Hashable | None = None,
+        weights: Weighting | None = None,
+        outcome_model: Any = None,
+        stabilized: bool = True,
+        effect: str = "difference",
+        sample_weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        missing: str = "raise",
+    ) -> None:
+        estimand = estimands.checked(estimand, treatment, treated)
+        effect = arguments.choice("effect", effect, estimands.EFFECTS)
+        stabilized = arguments.flag("stabilized", stabilized)
+        drop = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
+        weighting = Logistic() if weights is None else weights
+        if not isinstance(weighting, Weighting):
+            raise ModelError(
+                "weights must be None, ContinuationRatio(...), Propensity(classifier), StableBalancing(), "
+                f"EntropyBalancing() or Given(weights=column), not a {type(weights).__name__}. Survey weights go in sample_weights."
+            )
+        terms = Terms.of([] if covariates is None else covariates)
+        sample = Sample(
+            data, Roles(outcome, treatment, terms, sample_weights, cluster, treated, weighting._columns()), drop
+        )
+        groups, resolved = estimands.resolve(estimand, effect, sample)
+        weighting._check(sample, groups)
+        adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
+        vars(self).update(
+            _fits=Fits.of_full_sample(Recipe(sample, groups, weighting, adjustment, stabilized)), _estimand=resolved
+        )
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A study cannot be changed. Build another with the new settings.")
+
+    def __repr__(self) -> str:
+        return f"<Study: {self._estimand.words}; {self.n_used:,} rows used, {self.n_dropped:,} dropped>"
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _report(self) -> Report:
+        try:
+            context = describe(self._fits, self._estimand, None)
+        except CvxsensError as error:
+            context = replace(describe(self._fits, self._estimand, [], [str(error)]), weighting="could not be fitted")
+        return context.report(context.estimate_line())
+
+    @property
+    def estimate(self) -> float:
+        """The estimate with no hidden confounding."""
+        estimate = plain_estimate(self._fits, self._estimand)
+        warn_of_overlap(self._fits)
+        return estimate
+
+    @property
+    def n_used(self) -> int:
+        """The number of rows analysed."""
+        return self._fits.recipe.sample.n
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows dropped for missing values or a sample weight of 0."""
+        return self._fits.recipe.sample.n_incomplete + self._fits.recipe.sample.n_weightless
+
+    def bounds(
+        self,
+        model: ConstraintSet,
+        *,
+        n_boot: int = 0,
+        level: float = 0.95,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> Bounds:
+        """The least and the greatest estimate that a model allows, with a percentile bootstrap interval.
+
+        Parameters
+        ----------
+        model : ConstraintSet
+        n_boot : int, default 0
+            The number of resamples. Weights and outcome model are refitted in each.
+        level : float, default 0.95
+        seed : int, optional
+            Without one, a seed is drawn and recorded in the result.
+        n_jobs : int, default 1
+            Processes, as in joblib. The result does not depend on it.
+        solver : str, optional
+            A cvxpy solver, which is then the only one used. By default, the fastest exact route.
+        solver_options : dict, optional
+            The named solver's own options. The checks on its answer stay the same.
+        progress : bool, optional
+            By default a bar appears on long runs, in a terminal or a notebook.
+
+        Returns
+        -------
+        Bounds
+
+        Raises
+        ------
+        InfeasibleError
+            If the set is empty. It names the arm, the sets that clash and the terms at fault.
+        UnboundedError
+            If the weights can grow without limit.
+        SolverError
+            If no answer passed the checks.
+
+        Examples
+        --------
+        >>> bounds = study.bounds(cs.OddsRatio(2))
+        >>> round(bounds.lower, 2), round(bounds.upper, 2)
+        (-0.69, 7.9)
+        """
+        options = Options.of(n_boot, level, seed, n_jobs, solver, solver_options, progress)
+        return analyses.bounds(as_set(model), self._fits.for_one_run(), self._estimand, options)
+
+    def sweep(self, family: Callable[[float], ConstraintSet], values: Iterable[float], **same: Any) -> BoundsTable:
+        """Bounds along a family of models, all from one bootstrap.
+
+        Parameters
+        ----------
+        family : callable
+            From a number to a model, such as `OddsRatio`.
+        values : iterable of float
+        **same
+            The keyword arguments of `bounds`.
+
+        Returns
+        -------
+        BoundsTable
+            An empty set is a row with the status "infeasible".
+
+        Examples
+        --------
+        >>> sweep = study.sweep(lambda gamma: cs.OddsRatio(gamma) & cs.EstimatingEquations(), [1.05, 3])
+        >>> sweep.to_frame()["status"].tolist()
+        ['infeasible', 'optimal']
+        """
+        models, parameter = Family.of(family).along(values)
+        return analyses.table(models, self._fits.for_one_run(), [({}, self._estimand)], Options.of(**same), parameter)
+
+    def compare(self, models: Mapping[Any, ConstraintSet], **same: Any) -> BoundsTable:
+        """Bounds under several named models, all from one bootstrap.
+
+        Parameters
+        ----------
+        models : mapping
+            From a name to a model. Names that are tuples are printed and plotted in groups, as a ladder needs.
+        **same
+            The keyword arguments of `bounds`.
+
+        Returns
+        -------
+        BoundsTable
+
+        Examples
+        --------
+        >>> table = study.compare({"odds": cs.OddsRatio(1.5), "risk": cs.RiskRatio(1.5)})
+        >>> table.to_frame()["lower"].round(2).tolist()
+        [1.01, -0.96]
+        """
+        return analyses.table(
+            _named(models), self._fits.for_one_run(), [({}, self._estimand)], Options.of(**same), None
+        )
+
+    def pairwise(
+        self,
+        model: ConstraintSet | Mapping[Any, ConstraintSet] | Callable[[float], ConstraintSet],
+        values: Iterable[float] | None = None,
+        *,
+        pairs: Sequence[tuple[Hashable, Hashable]] | None = None,
+        **same: Any,
+    ) -> BoundsTable:
+        """The effect of each treatment level against each other, over all rows and from one bootstrap.
+
+        Each interval holds for its own pair: there is no correction for making several comparisons.
+
+        Parameters
+        ----------
+        model : ConstraintSet, mapping or callable
+            One model, named models as in `compare`, or a family as in `sweep`.
+        values : iterable of float, optional
+            The family's values.
+        pairs : list of (first, second), optional
+            By default each level against each earlier one.
+        **same
+            The keyword arguments of `bounds`.
+
+        Returns
+        -------
+        BoundsTable
+
+        Examples
+        --------
+        >>> study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="exercise", missing="drop",
+        ...                  covariates="sex + race + age + C(education) + wt71", estimand=cs.Contrast({2: 1, 0: -1}))
+        >>> study.pairwise(cs.RiskRatio(1.5)).to_frame()[["first", "second", "lower", "upper"]].round(2).iloc[1:2]
+           first  second  lower  upper
+        1      2       0  -4.28    4.9
+        """
+        parameter = None
+        if values is not None:
+            models, parameter = Family.of(model).along(values)
+        else:
+            models = _named(model if isinstance(model, Mapping) else {name_of(as_set(model)): model})
+        fits, wanted = analyses.pairs_of_levels(self._fits.recipe, self._estimand.effect, pairs)
+        return analyses.table(models, fits, wanted, Options.of(**same), parameter)
+
+    def sensitivity_value(
+        self,
+        family: Callable[[float], ConstraintSet],
+        *,
+        null: float | None = None,
+        margin: float | None = None,
+        bracket: tuple[float, float] | None = None,
+        **same: Any,
+    ) -> SensitivityValue:
+        """The least parameter at which the bounds, and the interval, reach the null. It is found by root search.
+
+        Parameters
+        ----------
+        family : callable
+            From a number to a model. Its sets should grow along it; they may be empty at first.
+        null : float, optional
+            By default 0, or 1 for a ratio.
+        margin : float, optional
+            For equivalence: the search is for the least parameter at which either of null ± margin is reached.
+        bracket : (start, stop), optional
+            The values to search, from the smallest set to the largest. By default the range of the set's
+            `SensitivityParameter`, or from 1 if it declares none. An endless range is searched to a million.
+        **same
+            The keyword arguments of `bounds`.
+
+        Returns
+        -------
+        SensitivityValue
+
+        Examples
+        --------
+        >>> found = study.sensitivity_value(cs.OddsRatio, n_boot=200, seed=0)
+        >>> 1 < found.value < found.point_value
+        True
+        """
+        fits, options = self._fits.for_one_run(), Options.of(**same)
+        return sensitivity.sensitivity_value(Family.of(family), fits, self._estimand, options, null, margin, bracket)
+
+    def least_feasible(
+        self,
+        family: Callable[[float], ConstraintSet],
+        *,
+        bracket: tuple[float, float] | None = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> float:
+        """The least parameter at which a family is not empty; ``inf`` if it always is.
+
+        With estimating equations, this is a lower limit that the data themselves put on hidden confounding or on
+        misspecification of the propensity model. It carries sampling noise: even a true model gives more than 1.
+
+        Parameters
+        ----------
+        family, bracket
+            As in `sensitivity_value`.
+        solver, solver_options
+            As in `bounds`.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> gamma = study.least_feasible(lambda gamma: cs.OddsRatio(gamma) & cs.EstimatingEquations())
+        >>> 1.05 < gamma < 1.5
+        True
+        """
+        choice = SolverChoice.of(solver, solver_options)
+        return sensitivity.least_feasible(Family.of(family), self._fits.for_one_run(), self._estimand, choice, bracket)
+
+    def amplify(
+        self, gamma: float | ConstraintSet, *, level: Hashable | None = None, solver: str | None = None
+    ) -> Amplification:
+        """Read a model's greatest bias as a confounder's imbalance times its strength (Soriano et al., 2023).
+
+        Parameters
+        ----------
+        gamma : float or ConstraintSet
+            A number stands for ``OddsRatio(gamma)``.
+        level : level, optional
+            Amplify this arm's mean alone. By default, with several weighted arms, the imbalance is between them and
+            the strength is the greatest of theirs.
+        solver : str, optional
+
+        Returns
+        -------
+        Amplification
+
+        Examples
+        --------
+        >>> round(study.amplify(1.5).bias, 2)
+        2.55
+        """
+        model = OddsRatio(gamma) if isinstance(gamma, Real) else as_set(gamma)  # type: ignore[arg-type]
+        return amplification.amplify(
+            model, self._fits.for_one_run(), self._estimand, SolverChoice.of(solver, None), level
+        )
+
+    def calibrate(self, *, by: str = "term") -> Calibration:
+        """How far leaving out each covariate moves the fitted odds: a guide to whether a given gamma is large.
+
+        Parameters
+        ----------
+        by : {"term", "column"}, default "term"
+            With "column", all terms that read a column go together, such as ``age`` and ``I(age**2)``.
+
+        Returns
+        -------
+        Calibration
+
+        Examples
+        --------
+        >>> study.calibrate(by="column").to_frame().nlargest(1, "p95")["term"].item()
+        'age'
+        """
+        return calibration.calibrate(self._fits, self._estimand, arguments.choice("by", by, ("term", "column")))
+
+    def balance(self) -> pd.DataFrame:
+        """Covariate balance in each weighted arm, before and after the nominal weights.
+
+        Returns
+        -------
+        DataFrame
+            By ``level`` and ``term``: the ``target`` mean, ``mean_before`` and ``mean_after``, and their differences
+            from the target, ``before`` and ``after``, in standard deviations of all rows.
+
+        Examples
+        --------
+        >>> balance = study.balance()
+        >>> bool(balance["after"].abs().max() < balance["before"].abs().max() / 3)
+        True
+        """
+        return amplification.balance_table(self._fits)
+
+    def problem(self, model: ConstraintSet, level: Hashable, side: str) -> cp.Problem:
+        """The cvxpy problem for one end of one arm's mean, to read, teach with or export.
+
+        Its optimal value is that end, in the outcome's units. If the constraints fix the weights' sum, or the estimator
+        is unstabilised, its variable is ``w``. Otherwise it is the Charnes–Cooper form in ``t`` and ``x = t * w``.
+        The rows are in the table's order. Whoever solves it must check the answer: `bounds` does that for its own.
+
+        Parameters
+        ----------
+        model : ConstraintSet
+        level : level
+            The arm; 1 for respondents.
+        side : {"lower", "upper"}
+
+        Returns
+        -------
+        cvxpy.Problem
+
+        Examples
+        --------
+        >>> problem = study.problem(cs.OddsRatio(2), 1, "upper")
+        >>> end = study.bounds(cs.OddsRatio(2)).arms.loc[1, "upper"]
+        >>> bool(np.isclose(problem.solve(solver="HIGHS"), end))
+        True
+        """
+        fits = self._fits.for_one_run()
+        code = find_level(level, fits.recipe.sample.levels, "problem", ModelError)
+        group = next((group for group in fits.recipe.weighted if group.code == code), None)
+        if group is None:
+            weighted = ", ".join(repr(group.level) for group in fits.recipe.weighted)
+            raise ModelError(
+                f"The arm {level!r} is not weighted in this estimand, so it has no problem. Ask for {weighted}."
+            )
+        end: Any = arguments.choice("side", side, list(SIGNS))
+        with CVXPY_LOCK:
+            statement = state(
+                holding_sets(as_set(model), fits, group), Arm(fits, group, end, 0, repeat=True), write_out_lazy=True
+            )
+            return readable_problem(statement.program, SIGNS[end], float(fits.adjusted(group).added[0]))
+
+
+def _named(models: Any) -> list[tuple[Hashable, ConstraintSet]]:
+    if not isinstance(models, Mapping) or not models:
+        raise ModelError("Give a dict from names to models, such as {'odds': OddsRatio(2), 'risk': RiskRatio(2)}.")
+    return [(name, as_set(model)) for name, model in models.items()]
+
+
+def compare_solvers(
+    study: Study,
+    model: ConstraintSet,
+    solvers: Sequence[str | None] | None = None,
+    *,
+    solver_options: Mapping[str, Mapping[str, Any]] | None = None,
+) -> pd.DataFrame:
+    """Solve one model on several solvers. A solver that fails, or cannot take the model, is a row and not an error.
+
+    Parameters
+    ----------
+    study : Study
+    model : ConstraintSet
+    solvers : list of str, optional
+        By default the automatic route (``None`` or "auto") and every installed solver.
+    solver_options : mapping, optional
+        From a solver's name to its options, such as a time limit.
+
+    Returns
+    -------
+    DataFrame
+        One row a ``solver``, with ``lower``, ``upper``, ``status``, ``error`` (the greater distance from the automatic
+        route's two bounds), ``violation`` (the worst of any constraint, relative), ``solve_time`` (seconds in the
+        solver), ``compile_time`` (all other seconds: stating, compiling and checking) and a ``message``. Fitting is not
+        timed. The status is "optimal", "infeasible", "unbounded", "failed", "unsupported" or "not installed".
+
+    Examples
+    --------
+    >>> table = cs.compare_solvers(study, cs.Divergence("chi2", 0.05), ["ECOS", "HIGHS"])
+    >>> table["status"].tolist()
+    ['optimal', 'unsupported']
+    """
+    if not isinstance(study, Study):
+        raise ModelError(f"compare_solvers takes a Study first, not a {type(study).__name__}.")
+    return solver_comparison.compare(
+        as_set(model), study._fits.for_one_run(), study._estimand, solvers, solver_options or {}
+    )
