@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,23 +16,41 @@ from cvxsens.solve.cutting import MOST_ROUNDS
 from cvxsens.solve.frame import Frame
 from cvxsens.solve.homogenise import Goal, Homogenised
 from cvxsens.solve.program import Solution, Status
+from cvxsens.solve.tangents import Tangents
 
 _LEAST_SCALE = 1e-8
 
 
-def solve_conic(frame: Frame, sign: int, name: str, choice: solvers.SolverChoice, with_duals: bool) -> Solution:
-    """One end of a program on one solver, refined until it passes the checks or the settings run out."""
-    form = frame.program.cones
-    attempts = [(settings, True) for settings in choice.settings(name)]
+@dataclass(frozen=True)
+class _Plan:
+    """One way to put a program to a solver."""
+
+    settings: Mapping[str, Any]
+    objective_scale: float = 1.0
+    rescale: bool = True
+    tangents: bool = False
+
+
+def _plans(frame: Frame, name: str, choice: solvers.SolverChoice) -> list[_Plan]:
+    form, settings = frame.program.cones, choice.settings(name)
+    plans = [_Plan(each) for each in settings]
+    if form is not None and any(block.kind == "exponential" for block in form.blocks):
+        # ECOS's line search stalls on many such cones, early and by chance, so another scale often gets through.
+        rescaled = [_Plan(settings[0], scale) for scale in (0.03, 0.1, 0.05, 0.015, 0.2, 0.07, 0.4, 0.02)]
+        plans = [*(rescaled if name == "ECOS" else [*plans, rescaled[0]]), _Plan(settings[0], tangents=True)]
     if form is not None and form.on_others.shape[1]:
-        attempts.append((attempts[0][0], False))
-    seconds, failures = 0.0, []
+        plans.append(_Plan(settings[0], rescale=False))
+    return plans
+
+
+def solve_conic(frame: Frame, sign: int, name: str, choice: solvers.SolverChoice, with_duals: bool) -> Solution:
+    """One end of a program on one solver, refined until it passes the checks or the plans run out."""
+    seconds, failures, has_members = 0.0, [], False
     with solvers.CVXPY_LOCK:
-        for settings, rescale in attempts:
-            cones = BalancedCones(form, frame, rescale) if form is not None else None
-            attempt = _Attempt(frame, cones, sign, name, settings)
+        for plan in _plans(frame, name, choice):
+            attempt = _Attempt(frame, sign, name, plan, has_members)
             solution = attempt.solve(with_duals)
-            seconds += attempt.seconds
+            seconds, has_members = seconds + attempt.seconds, attempt.has_members
             if solution.outcome is not Status.FAILED:
                 break
             failures.append(solution)
@@ -42,10 +61,12 @@ def solve_conic(frame: Frame, sign: int, name: str, choice: solvers.SolverChoice
 
 
 class _Attempt:
-    def __init__(
-        self, frame: Frame, cones: BalancedCones | None, sign: int, name: str, settings: Mapping[str, Any]
-    ) -> None:
-        self.frame, self.cones, self.sign, self.name, self.settings = frame, cones, sign, name, settings
+    def __init__(self, frame: Frame, sign: int, name: str, plan: _Plan, has_members: bool) -> None:
+        self.frame, self.sign, self.name, self.plan, self.has_members = frame, sign, name, plan, has_members
+        form = frame.program.cones
+        self.cones = None if form is None else BalancedCones(form, frame, plan.rescale)
+        if self.cones is not None and plan.tangents:
+            self.cones.blocks = [Tangents(each) if each.kind == "exponential" else each for each in self.cones.blocks]
         self.seconds = 0.0
 
     def solve(self, with_duals: bool) -> Solution:
@@ -62,16 +83,18 @@ class _Attempt:
         solution = Solution.without_value(Status.FAILED, self.name, trouble)
         if not trouble and not unbounded:
             solution = self._check(stated, with_duals)
-        if solution.outcome is Status.OPTIMAL:
-            return solution
         # An empty set can pass for an unbounded one, or for a numerical failure, so that is settled next.
-        member, trouble = self._reach(Goal.MEMBER)
-        if trouble:
-            solution.message = solution.message or trouble
-            return solution
-        if proof := frame.proves_empty(self.name, *member.multipliers()):
-            return proof
-        return Solution.without_value(Status.UNBOUNDED, self.name) if unbounded else solution
+        if solution.outcome is Status.FAILED and not self.has_members:
+            member, trouble = self._reach(Goal.MEMBER)
+            if not trouble and (proof := self._proof_of_emptiness(member)):
+                return proof
+            self.has_members = not trouble and member.problem.value < 1e-7
+            solution.message = solution.message or trouble or "it could not tell whether the set is empty"
+        return Solution.without_value(Status.UNBOUNDED, self.name) if unbounded and self.has_members else solution
+
+    def _proof_of_emptiness(self, member: Homogenised) -> Solution | None:
+        multipliers = member.multipliers()
+        return multipliers and self.frame.proves_empty(self.name, *multipliers)
 
     def _value(self, stated: Homogenised, trouble: str) -> float:
         return np.nan if trouble else float(stated.objective.value) / self.frame.program.n
@@ -79,8 +102,8 @@ class _Attempt:
     def _reach(self, goal: Goal) -> tuple[Homogenised, str]:
         """Solve for a goal, adding lazy rows until the answer violates none."""
         for _ in range(MOST_ROUNDS):
-            stated = Homogenised(self.frame, self.cones, self.sign, goal)
-            trouble, seconds = solvers.run(stated.problem, self.name, self.settings)
+            stated = Homogenised(self.frame, self.cones, self.sign, goal, self.plan.objective_scale)
+            trouble, seconds = solvers.run(stated.problem, self.name, self.plan.settings)
             self.seconds += seconds
             if trouble:
                 self._require_support(stated)
@@ -90,17 +113,20 @@ class _Attempt:
             if goal is Goal.MEMBER and stated.problem.value > 1e-6:
                 return stated, ""
             scale = max(stated.scale, _LEAST_SCALE)
-            if not self.frame.separate(np.clip(stated.x.value, 0, self.frame.room * scale), scale):
+            cuts = self.frame.separate(np.clip(stated.x.value, 0, self.frame.room * scale), scale)
+            if not cuts + self._tighten(stated):
                 return stated, ""
-        return stated, f"the lazy rows were still violated after {MOST_ROUNDS} rounds"
+        return stated, f"some rows were still violated after {MOST_ROUNDS} rounds"
+
+    def _tighten(self, stated: Homogenised) -> int:
+        blocks = [block for block in self.cones.blocks if isinstance(block, Tangents)] if self.cones else []
+        return sum(block.tighten(stated.slacks[block.start].value) for block in blocks)
 
     def _check(self, stated: Homogenised, with_duals: bool) -> Solution:
         x, others = stated.x.value / stated.scale, stated.other_values()
         inside = np.clip(x, 0, self.frame.room)
         violation = self.cones.violation(inside, others) if self.cones is not None else 0.0
-        try:
-            multipliers = stated.multipliers()
-        except (TypeError, ValueError):
+        if (multipliers := stated.multipliers()) is None:
             return Solution.without_value(Status.FAILED, self.name, "it gave no dual values to check its answer by")
         solution = self.frame.check(self.name, self.sign, x, *multipliers, violation)
         form = self.frame.program.cones

@@ -29,14 +29,14 @@ class Goal(Enum):
 class Homogenised:
     """The cvxpy problem for one goal, and its answer read back in the frame's terms."""
 
-    def __init__(self, frame: Frame, cones: BalancedCones | None, sign: int, goal: Goal) -> None:
-        self.frame, self.cones = frame, cones
+    def __init__(self, frame: Frame, cones: BalancedCones | None, sign: int, goal: Goal, weight: float) -> None:
+        self.frame, self.cones, self._weight = frame, cones, weight if goal is not Goal.MEMBER else 1.0
         program = frame.program
         self.x = x = cp.Variable(len(frame.moving), name="x")
         self.others = cp.Variable(len(cones.sizes), name="v") if cones is not None and len(cones.sizes) else None
         scaled = goal is Goal.OPTIMUM and program.fractional
         self.t: Any = cp.Variable(name="t") if scaled else float(goal is not Goal.DIRECTION)
-        self._slack: Any = cp.Variable(name="slack") if goal is Goal.MEMBER else None
+        self._relaxation: Any = cp.Variable(name="relaxation") if goal is Goal.MEMBER else None
         t = self.t
 
         limited = np.flatnonzero(np.isfinite(frame.room))
@@ -49,24 +49,25 @@ class Homogenised:
         if scaled:
             self._constraints.append(t >= 0)
 
+        self.slacks: dict[int, Any] = {}
         self._rows = self._state_rows()
         self._cuts = self._at_most(frame.cuts @ x, frame.cut_limits) if len(frame.cut_limits) else None
         self._cones = [self._state_cones(block, cones) for block in cones.blocks] if cones is not None else []
 
         values = sign * program.scaled[0][0]
         self.objective = (values[frame.moving] * frame.load_step) @ x + (values @ frame.base) * t
-        if self._slack is None:
-            self.problem = InterruptibleProblem(cp.Minimize(-self.objective), self._constraints)
+        if self._relaxation is None:
+            self.problem = InterruptibleProblem(cp.Minimize(-weight * self.objective), self._constraints)
         else:
-            self.problem = InterruptibleProblem(cp.Minimize(self._slack), [*self._constraints, self._slack >= 0])
+            self.problem = InterruptibleProblem(cp.Minimize(self._relaxation), [*self._constraints, self._relaxation >= 0])
 
     def _at_most(self, left: Any, limit: Floats) -> Any:
         right = limit * self.t
-        self._constraints.append(left <= (right if self._slack is None else right + self._slack))
+        self._constraints.append(left <= (right if self._relaxation is None else right + self._relaxation))
         return self._constraints[-1]
 
     def _equal(self, left: Any, limit: Floats) -> list[tuple[int, Any]]:
-        if self._slack is not None:
+        if self._relaxation is not None:
             return [(1, self._at_most(left, limit)), (-1, self._at_most(-left, -limit))]
         self._constraints.append(left == limit * self.t)
         return [(1, self._constraints[-1])]
@@ -90,9 +91,8 @@ class Homogenised:
         if block.kind == "zero":
             return self._equal(used, cones.offset[block.rows])
         slack = cones.offset[block.rows] * self.t - used
-        self._constraints.append(
-            block.constrain(slack if self._slack is None else slack + block.inward() * self._slack)
-        )
+        self.slacks[block.start] = slack if self._relaxation is None else slack + block.inward() * self._relaxation
+        self._constraints.append(block.constrain(self.slacks[block.start]))
         return [(1, self._constraints[-1])]
 
     @property
@@ -110,14 +110,16 @@ class Homogenised:
             else block.multipliers(stated[0][1])
             for block, stated in zip(self.cones.blocks, self._cones, strict=True)
         ]
-        return np.concatenate(parts)
+        return np.concatenate(parts) / self._weight
 
-    def multipliers(self) -> tuple[Floats, Floats, Pull]:
-        """The multipliers of the dense rows, of the cuts and of the cones."""
+    def multipliers(self) -> tuple[Floats, Floats, Pull] | None:
+        """The multipliers of the dense rows, of the cuts and of the cones; None if the solver gave none."""
+        if any(dual.value is None for each in self._constraints for dual in each.dual_variables):
+            return None
         duals = np.zeros(self.frame.program.rows.k)
         for rows, side, constraint in self._rows:
-            duals[rows] += side * np.ravel(constraint.dual_value)
-        cut_duals = np.zeros(0) if self._cuts is None else np.ravel(self._cuts.dual_value)
+            duals[rows] += side * np.ravel(constraint.dual_value) / self._weight
+        cut_duals = np.zeros(0) if self._cuts is None else np.ravel(self._cuts.dual_value) / self._weight
         if self.cones is None:
             return duals, cut_duals, Pull()
         multipliers = self.cone_multipliers()

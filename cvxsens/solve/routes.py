@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +20,7 @@ _FALLBACKS = ("CLARABEL", "ECOS", "SCS")
 
 
 class Router:
-    """Solves the ends of one program. The two ends share the lazy rows that either finds.
+    """Solves the ends of one program.
 
     A batch of several programs must suit the scan or the simplex; what fails there is for the caller to retry alone.
     """
@@ -35,17 +34,13 @@ class Router:
             program = replace(program, upper=np.maximum(program.lower, program.upper))
         self.program = program
 
-    @cached_property
-    def _frame(self) -> Frame:
-        return Frame(self.program)
-
     def solve(self, sign: int, with_duals: bool = False) -> Solution:
         """The upper end for ``sign=1``, the lower for ``-1``."""
         program = self.program
         if program.batch == 1 and self.empty[0]:
             return Solution.without_value(Status.INFEASIBLE, self.choice.name or "", ray=program.rows.conflicts)
         if self.choice.name is not None:
-            return solve_conic(self._frame, sign, self.choice.name, self.choice, with_duals)
+            return solve_conic(Frame(self.program), sign, self.choice.name, self.choice, with_duals)
         started = time.perf_counter()
         solution = self._solve_by_structure(sign)
         if solution is not None:
@@ -66,13 +61,14 @@ class Router:
                 return solve_scan(program, sign)
         if program.batch > 1:
             return Solution(np.full(program.batch, int(Status.FAILED)), np.full(program.batch, np.nan), "")
-        return None if self._frame.open_ended else solve_cutting(self._frame, sign)
+        frame = Frame(program)
+        return None if frame.open_ended else solve_cutting(frame, sign)
 
     def _solve_with_fallbacks(self, sign: int, with_duals: bool) -> Solution:
         failures = []
         for name in (name for name in _FALLBACKS if name in solvers.installed()):
             try:
-                solution = solve_conic(self._frame, sign, name, self.choice, with_duals)
+                solution = solve_conic(Frame(self.program), sign, name, self.choice, with_duals)
             except solvers.MismatchError:
                 continue
             if solution.outcome is not Status.FAILED:

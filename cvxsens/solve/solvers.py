@@ -33,8 +33,10 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
         {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11, "max_iters": 1000},
     ],
     "SCS": [
-        {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 100_000},
-        {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 200_000, "acceleration_lookback": 0},
+        {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 3_000},
+        {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 3_000, "adaptive_scale": False, "scale": 1.0},
+        {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000},
+        {"eps_abs": 1e-11, "eps_rel": 1e-11, "max_iters": 100_000},
     ],
     "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
     "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000}],
@@ -106,6 +108,10 @@ def supports(problem: Any, name: str) -> bool:
     return True
 
 
+def _first_sentence(error: Exception) -> str:
+    return " ".join(str(error).split()).partition(". ")[0].rstrip(".")
+
+
 def run(problem: Any, name: str, settings: Mapping[str, Any]) -> tuple[str, float]:
     """Solve, and return why there is no candidate (empty if there is one) and the seconds spent in the solver."""
     started = time.perf_counter()
@@ -115,7 +121,7 @@ def run(problem: Any, name: str, settings: Mapping[str, Any]) -> tuple[str, floa
             warnings.simplefilter("ignore")
             problem.solve(solver=name, warm_start=False, **settings)
     except Exception as error:  # Solvers raise anything from SolverError to ValueError, also for a bad option.
-        trouble = f"it raised {type(error).__name__}: {' '.join(str(error).split())}"
+        trouble = f"it raised {type(error).__name__}: {_first_sentence(error)}"
     else:
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             trouble = ""
