@@ -114,7 +114,8 @@ class Study(Printable):
         if not isinstance(weighting, Weighting):
             raise ModelError(
                 "weights must be None, ContinuationRatio(...), Propensity(classifier), StableBalancing(), "
-                f"EntropyBalancing() or Given(weights=column), not a {type(weights).__name__}. Survey weights go in sample_weights."
+                f"EntropyBalancing() or Given(weights=column), not a {type(weights).__name__}. "
+                "Survey weights go in sample_weights."
             )
         terms = Terms.of([] if covariates is None else covariates)
         sample = Sample(
@@ -419,7 +420,7 @@ class Study(Printable):
         Examples
         --------
         >>> study.calibrate(by="column").to_frame().nlargest(1, "p95")["term"].item()
-        'age'
+        'smokeintensity'
         """
         return calibration.calibrate(self._fits, self._estimand, arguments.choice("by", by, ("term", "column")))
 

@@ -36,7 +36,7 @@ class Design:
         """Each column's mean and standard deviation over the rows that have a value."""
         known = ~np.isnan(self.matrix).any(axis=1)
         if known.all():
-            return mean_and_sd(self.matrix, self.sample_weights, len(known))
+            return mean_and_sd(self.matrix, self.sample_weights, len(self.matrix))
         return mean_and_sd(self.matrix[known], self.sample_weights[known], int(known.sum()))
 
     @cached_property

@@ -26,7 +26,7 @@ class Group:
 
     @classmethod
     def of(cls, sample: Sample, code: int, label: str, stands_for: int | None) -> Group:
-        """``stands_for`` is the code of another arm, this arm's own (it then needs no weights), or None for all rows."""
+        """``stands_for`` is another arm's code, this arm's own (it then needs no weights), or None for all rows."""
         rows = np.flatnonzero(sample.codes == code)
         rows = rows[np.argsort(sample.outcome[rows], kind="stable")]
         target = np.ones(sample.n, bool) if stands_for is None else sample.codes == stands_for
@@ -54,8 +54,8 @@ class Draws:
             self.counts[b] = counts if sample.clusters is None else counts[sample.clusters]
         for group in groups:
             present = (self.counts @ (sample.codes == group.code) > 0) & (self.counts @ group.stands_for > 0)
-            for b in np.flatnonzero(~present):
-                self.lost[int(b)] = f"The resample has no rows in {group.label}, or none for them to stand for."
+            for b in np.flatnonzero(~present).tolist():
+                self.lost[b] = f"The resample has no rows in {group.label}, or none for them to stand for."
         self.counts[list(self.lost)] = 1.0
 
     def __len__(self) -> int:

@@ -140,7 +140,7 @@ class Factor:
             found = found.set_categories([plain_label(label) for label in marked.levels])
         if found.isna().any():
             raise DataError(
-                f"{self.name} has no level in {table.describe_rows(found.isna())}. Widen its bins or levels to cover them."
+                f"{self.name} has no level in {table.describe_rows(found.isna())}. Widen its bins or levels."
             )
         levels = Levels(found)
         levels.contrast = marked.contrast
@@ -194,7 +194,9 @@ class _Binder(ast.NodeTransformer):
             return self._slot(self._columns[name])
         for scope in (self.names, {"np": np, "pd": pd}, _PATSY, vars(builtins)):
             if name in scope:
-                if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (len(self.table),):
+                if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (
+                    len(self.table),
+                ):
                     raise DataError(
                         f"{name} in {self.code} is a variable of yours, not a column, so its rows cannot be matched "
                         f"to the table's. Add it to the table. {suggestion(name, self.table.names)}"

@@ -159,7 +159,7 @@ def as_numbers(column: Any, what: str, table: Table) -> Floats:
 
 
 def require_finite(values: Floats, what: str, table: Table) -> None:
-    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    bad: Any = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if bad.any():
         raise DataError(
             f"{what} is infinite or undefined in {table.describe_rows(bad)}. "

@@ -44,7 +44,7 @@ class Terms:
             if all(isinstance(name, Hashable) for name in columns):
                 return cls(tuple(dict.fromkeys(columns)))
         raise ModelError(
-            f"Terms must be a formula such as 'age + C(region)' or a list of column names, not a {type(terms).__name__}."
+            f"Terms must be a formula such as 'age + C(region)' or a list of columns, not a {type(terms).__name__}."
         )
 
     @classmethod

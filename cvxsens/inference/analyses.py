@@ -81,7 +81,7 @@ def table(
     options: Options,
     parameter: str | None,
 ) -> BoundsTable:
-    """One row for each estimand and model, from one bootstrap. ``parameter`` names the models' keys if they are numbers."""
+    """One row for each estimand and model, from one bootstrap. ``parameter`` names keys that are numbers."""
     points = [Point.solve(model, fits, options.choice) for _, model in models]
     context = describe(fits, estimands[0][1], points)
     # An empty set is still resampled: how often it is feasible tells how near it came.

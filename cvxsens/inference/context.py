@@ -106,9 +106,9 @@ def warn_of_overlap(fits: Fits) -> list[str]:
         if least < min(0.01, 0.05 * len(group.rows) / sample.n) or facts.effective_size < 0.2 * expected:
             chance = f" Some rows that it stands for have a probability of {least:.2g} of being in it." * (least < 0.01)
             cautions.append(
-                f"Poor overlap in {group.label}: its {facts.kind} range from {facts.least:.3g} to {facts.most:.3g}, and "
-                f"its effective sample size is {facts.effective_size:,.1f} of {facts.n:,} rows.{chance} Intervals may "
-                "be too short. Consider restricting the study to comparable rows, or another estimand."
+                f"Poor overlap in {group.label}: its {facts.kind} range from {facts.least:.3g} to {facts.most:.3g}, "
+                f"and its effective sample size is {facts.effective_size:,.1f} of {facts.n:,} rows.{chance} Intervals "
+                "may be too short. Consider restricting the study to comparable rows, or another estimand."
             )
     for caution in cautions:
         warn(caution, OverlapWarning)

@@ -143,7 +143,8 @@ def resolve(estimand: str | Contrast, effect: str, sample: Sample) -> tuple[tupl
             "atc": (1 - treated, " among the controls"),
         }[estimand]
         arms = [(treated, target, 1.0), (1 - treated, target, -1.0)]
-        words = f"Average effect of {treatment} ({sample.levels[treated]} against {sample.levels[1 - treated]}) on {outcome}{among}"
+        levels = f"{sample.levels[treated]} against {sample.levels[1 - treated]}"
+        words = f"Average effect of {treatment} ({levels}) on {outcome}{among}"
     groups = tuple(Group.of(sample, code, arm_label(sample, code), target) for code, target, _ in arms)
     return groups, make_estimand(sample, range(len(arms)), [value for *_, value in arms], effect, words)
 
@@ -153,12 +154,11 @@ def make_estimand(
 ) -> Estimand:
     outcome = sample.outcome[sample.responded]
     if effect != "difference" and sorted(coefficients) != [-1, 1]:
-        raise ModelError(
-            f"effect={effect!r} compares two arms. Use a treatment with 'ate', 'att', 'atc' or Contrast({{a: 1, b: -1}})."
-        )
+        raise ModelError(f"effect={effect!r} compares two arms. Use 'ate', 'att', 'atc' or Contrast({{a: 1, b: -1}}).")
     if effect == "odds_ratio" and not (outcome.min() >= 0 and outcome.max() <= 1):
         raise DataError(
-            f"effect='odds_ratio' needs an outcome between 0 and 1, and {sample.roles.outcome!r} is not. Use 'ratio' or 'difference'."
+            f"effect='odds_ratio' needs an outcome between 0 and 1, and {sample.roles.outcome!r} is not. "
+            "Use 'ratio' or 'difference'."
         )
     units = {"difference": "Difference in mean", "ratio": "Ratio of mean", "odds_ratio": "Odds ratio of"}[effect]
     words += {"difference": "", "ratio": ", as a ratio", "odds_ratio": ", as an odds ratio"}[effect]

@@ -26,6 +26,8 @@ _users = 0
 
 @functools.cache
 def _thread_pools() -> Any:
+    # Freeing one large array makes glibc keep memory of that size, so blocks stop faulting theirs in afresh.
+    np.empty(30_000_000, np.uint8)
     return threadpoolctl.ThreadpoolController()
 
 

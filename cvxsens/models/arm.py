@@ -50,9 +50,10 @@ class Arm:
     >>> @cs.constraint
     ... def age_is_balanced(w, arm):
     ...     return [(arm.design("age").T * arm.sample_weights) @ w == arm.target("age")]
-    >>> bounds = study.bounds(cs.OddsRatio(2) & age_is_balanced)
-    >>> round(bounds.lower, 2)
-    -0.66
+    >>> by_hand = study.bounds(cs.OddsRatio(2) & age_is_balanced)
+    >>> built_in = study.bounds(cs.OddsRatio(2) & cs.EstimatingEquations("age"))
+    >>> abs(by_hand.lower - built_in.lower) < 1e-6
+    True
     """
 
     def __init__(self, fits: Fits, group: Group, side: Side, resample: int | None, repeat: bool = False) -> None:

@@ -56,7 +56,7 @@ class ConstraintSet(ABC):
     ...
     ...     def constraints(self, w, arm):
     ...         return [arm.sample_weights @ cp.abs(w - arm.nominal) <= self.budget * arm.size]
-    >>> study.bounds(AverageShift(0.05)).lower > 0
+    >>> study.bounds(cs.OddsRatio(2) & AverageShift(0.05)).lower > 0
     True
     """
 

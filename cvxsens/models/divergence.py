@@ -75,7 +75,8 @@ class Divergence(ConstraintSet):
 
     @property
     def assumption(self) -> str:
-        return f"hidden confounding moves the unseen outcomes by a {_NAMES[self.kind]} divergence of at most {self.radius:g}"
+        divergence = f"{_NAMES[self.kind]} divergence"
+        return f"hidden confounding moves the unseen outcomes by a {divergence} of at most {self.radius:g}"
 
     def __repr__(self) -> str:
         return f"Divergence({self.kind!r}, {self.radius:g})"

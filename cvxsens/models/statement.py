@@ -55,7 +55,8 @@ def sets_in(model: ConstraintSet, sample: Sample, group: Group) -> list[Constrai
         codes = {find_level(level, sample.levels, f"{name_of(leaf)}.on", ModelError) for level in levels}
         if len(codes) > 1:
             raise ModelError(
-                f"{name_of(leaf)} is confined to {listing(map(repr, levels))} at once, so it holds nowhere. Use one .on for each."
+                f"{name_of(leaf)} is confined to {listing(map(repr, levels))} at once, so it holds nowhere. "
+                "Use one .on for each."
             )
         if codes <= {group.code}:
             holding.append(leaf)
@@ -94,8 +95,9 @@ def state(sets: Sequence[ConstraintSet], arm: Arm, write_out_lazy: bool = False)
     for box in (each for each in structured if isinstance(each, Box)):
         with _blamed_on(box):
             boxes.append((box, *checked_limits(box, arm)))
-    lower = functools.reduce(np.maximum, [limit for _, limit, _ in boxes], np.float64(0))
-    upper = functools.reduce(np.minimum, [limit for *_, limit in boxes] or [np.float64(np.inf)])
+    lower: Floats = functools.reduce(np.maximum, [limit for _, limit, _ in boxes]) if boxes else np.zeros(())
+    lower = lower if lower.min() >= 0 else np.maximum(lower, 0.0)
+    upper: Floats = functools.reduce(np.minimum, [limit for *_, limit in boxes]) if boxes else np.full((), np.inf)
 
     row_owners, parts = [], []
     for linear in (each for each in structured if isinstance(each, Linear)):

@@ -83,7 +83,7 @@ class Logit(ABC):
                 state = self._state(coefficients[active])
                 gradient = self._gradient(state, active_mass)
                 size, before = np.abs(gradient).max(axis=1), size
-                if step == 0 and self._products is not None:
+                if self._products is not None and (step == 0 or (step > 4 and step % 2)):
                     inverse = _inverse(self._hessians(state, active_mass))
                 stalled = ~(size < (0.7 if step > 1 else 4.0) * before) | (step == 39)
                 done = size < _GRADIENT_TOLERANCE
@@ -119,14 +119,16 @@ class Logit(ABC):
         if n * k * (k + 1) // 2 > _MOST_PRODUCTS:
             return None
         first, second = np.triu_indices(k)
-        return self.basis[:, first] * self.basis[:, second]
+        # A Hessian only steers the iteration, so single precision costs no accuracy.
+        return (self.basis[:, first] * self.basis[:, second]).astype(np.float32)
 
     def _hessians(self, state: Floats, mass: Floats) -> Floats:
         k = self.basis.shape[1]
-        places = np.zeros((k, k), int)
-        places[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
-        places = np.maximum(places, places.T)
-        return self._assemble(lambda i, j: ((mass * self._curvature(state, i, j)) @ self._products)[:, places])
+        row, column = np.minimum.outer(np.arange(k), np.arange(k)), np.maximum.outer(np.arange(k), np.arange(k))
+        places = row * k - row * (row + 1) // 2 + column
+        state, mass, products = state.astype(np.float32), mass.astype(np.float32), np.asarray(self._products)
+        hessians = self._assemble(lambda i, j: ((mass * self._curvature(state, i, j)) @ products).take(places, 1))
+        return hessians + 1e-7 * np.eye(self.dimension)
 
     def _hessian(self, state: Floats, mass: Floats) -> Floats:
         return self._assemble(lambda i, j: (self.basis.T * (mass * self._curvature(state, i, j)[0])) @ self.basis)
@@ -134,7 +136,11 @@ class Logit(ABC):
     def _assemble(self, block: Any) -> Floats:
         logits = range(self.n_logits)
         upper = {(i, j): block(i, j) for i in logits for j in logits if i <= j}
-        return np.block([[upper[min(i, j), max(i, j)] for j in logits] for i in logits])
+        return (
+            upper[0, 0]
+            if self.n_logits == 1
+            else np.block([[upper[min(i, j), max(i, j)] for j in logits] for i in logits])
+        )
 
     def _loss(self, coefficients: Floats, mass: Floats) -> tuple[float, Floats]:
         state = self._state(coefficients[None])
@@ -169,20 +175,24 @@ class Logit(ABC):
 class BinaryLogit(Logit):
     def __init__(self, basis: Floats, is_one: Bools, mass: Floats) -> None:
         # With the signs folded into the rows, one exponential gives each row's odds against its own class.
-        super().__init__(np.where(is_one[:, None], basis, -basis), 1, mass)
+        self._columns = np.ascontiguousarray(basis.T) * np.where(is_one, 1.0, -1.0)
+        self._largest = np.abs(basis).max()
+        super().__init__(self._columns.T, 1, mass)
 
     def _state(self, coefficients: Floats) -> Floats:
-        odds = -coefficients @ self.basis.T
-        np.minimum(odds, _LARGEST_LOG_ODDS, out=odds)
+        odds = -coefficients @ self._columns
+        if not np.abs(coefficients).sum(axis=1).max() * self._largest < _LARGEST_LOG_ODDS:
+            np.minimum(odds, _LARGEST_LOG_ODDS, out=odds)
         return np.exp(odds, out=odds)
 
     def _gradient(self, state: Floats, mass: Floats) -> Floats:
         missed = state + 1
         np.divide(state, missed, out=missed)
-        return (mass * missed) @ self.basis
+        return np.multiply(missed, mass, out=missed if missed.shape == mass.shape else None) @ self.basis
 
     def _curvature(self, state: Floats, first: int, second: int) -> Floats:
-        return state / (1 + state) ** 2
+        own = 1 / (1 + state)
+        return state * own * own
 
     def _odds_against(self, state: Floats) -> Floats:
         return state
@@ -224,4 +234,4 @@ class MultinomialLogit(Logit):
 
 def _inverse(hessians: Floats) -> Floats:
     # A resample that loses a level leaves a direction without curvature, and without gradient.
-    return np.linalg.inv(np.nan_to_num(hessians) + 1e-12 * np.eye(hessians.shape[-1]))
+    return np.linalg.inv(np.where(np.isfinite(hessians), hessians, 0.0) + 1e-12 * np.eye(hessians.shape[-1]))

@@ -69,9 +69,9 @@ def _judge(
             )
         nominal.separated.add(b)
         nominal.cautions.append(
-            f"Separation on {terms}: {sample.table.describe_rows(separated)} have no counterpart in another arm, as when "
-            "only one arm has a level. Their fitted propensity is 0 or 1, and no weights can stand in for them there. "
-            "Merge the level or drop those rows."
+            f"Separation on {terms}: {sample.table.describe_rows(separated)} have no counterpart in another arm, as "
+            "when only one arm has a level. Their fitted propensity is 0 or 1, and no weights can stand in for them "
+            "there. Merge the level or drop those rows."
         )
 
 
@@ -142,7 +142,7 @@ class ContinuationRatio(_Regression):
 
     def _model(self, sample: Sample) -> tuple[Logit, list[Ints]]:
         rank = np.argsort(self._codes(sample))[sample.codes]
-        stages = [np.flatnonzero(rank >= step) for step in range(len(self.order) - 1)]
+        stages: list[Ints] = [np.flatnonzero(rank >= step) for step in range(len(self.order) - 1)]
         basis = np.vstack([self._stage_basis(sample, step)[rows] for step, rows in enumerate(stages)])
         stops = np.concatenate([rank[rows] == step for step, rows in enumerate(stages)])
         return BinaryLogit(basis, stops, sample.sample_weights[np.concatenate(stages)]), stages

@@ -68,7 +68,7 @@ class Bounds(Result):
 
     @property
     def arms(self) -> pd.DataFrame:
-        """By level: the ``lower`` and ``upper`` bound of the arm's mean, its ``coefficient``, and if it is ``weighted``."""
+        """By level: the arm mean's ``lower`` and ``upper`` bound, its ``coefficient``, and if it is ``weighted``."""
         return self._arms.copy()
 
     @property
@@ -82,7 +82,7 @@ class Bounds(Result):
 
     @property
     def duals(self) -> pd.DataFrame:
-        """The dual values by ``level``, ``side`` (of that arm's mean), ``set`` and ``term``, and whether each ``binds``.
+        """The dual values by ``level``, ``side`` (of that arm's mean), ``set`` and ``term``, and if each ``binds``.
 
         ``dual`` is the rate at which the arm's bound moves outwards, in the outcome's units, as the constraint is
         loosened, or as an equation's right-hand side rises. For a box, every row's limit moves by one unit of weight.

@@ -1,4 +1,4 @@
-"""The conic form ``b - A z in K`` of arbitrary cvxpy constraints, where ``z`` is the weights and any other variables."""
+"""The conic form ``b - A z in K`` of any cvxpy constraints, where ``z`` is the weights and any other variables."""
 
 from __future__ import annotations
 

@@ -12,7 +12,6 @@ from cvxsens.errors import listing
 from cvxsens.solve import solvers
 from cvxsens.solve.balance import BalancedCones
 from cvxsens.solve.certificate import GAP_TOLERANCE
-from cvxsens.solve.cutting import MOST_ROUNDS
 from cvxsens.solve.frame import Frame
 from cvxsens.solve.homogenise import Goal, Homogenised
 from cvxsens.solve.program import Solution, Status
@@ -101,7 +100,7 @@ class _Attempt:
 
     def _reach(self, goal: Goal) -> tuple[Homogenised, str]:
         """Solve for a goal, adding lazy rows until the answer violates none."""
-        for _ in range(MOST_ROUNDS):
+        for _ in range(60 if self.plan.tangents else self.frame.most_rounds):
             stated = Homogenised(self.frame, self.cones, self.sign, goal, self.plan.objective_scale)
             trouble, seconds = solvers.run(stated.problem, self.name, self.plan.settings)
             self.seconds += seconds
@@ -113,10 +112,12 @@ class _Attempt:
             if goal is Goal.MEMBER and stated.problem.value > 1e-6:
                 return stated, ""
             scale = max(stated.scale, _LEAST_SCALE)
-            cuts = self.frame.separate(np.clip(stated.x.value, 0, self.frame.room * scale), scale)
-            if not cuts + self._tighten(stated):
+            x = np.clip(stated.x.value, 0, self.frame.room * scale)
+            if not self.frame.separate(x, scale) + self._tighten(stated):
                 return stated, ""
-        return stated, f"some rows were still violated after {MOST_ROUNDS} rounds"
+            if not self.frame.open_ended:  # There, the cuts may be all that keeps the program bounded.
+                self.frame.prune(x, scale)
+        return stated, "some rows were still violated after many rounds of adding them"
 
     def _tighten(self, stated: Homogenised) -> int:
         blocks = [block for block in self.cones.blocks if isinstance(block, Tangents)] if self.cones else []

@@ -9,7 +9,6 @@ from cvxsens.solve.highs import KeptBasis
 from cvxsens.solve.program import Solution, Status
 
 NAME = "HiGHS cutting planes"
-MOST_ROUNDS = 1000
 
 
 def solve_cutting(frame: Frame, sign: int) -> Solution:
@@ -20,7 +19,7 @@ def solve_cutting(frame: Frame, sign: int) -> Solution:
     solver = KeptBasis(frame.matrix, np.zeros(len(frame.moving)))
     solver.set_limits(np.zeros(len(frame.room)), frame.room, frame.lower, frame.upper)
     given, level = 0, 0.0
-    for _ in range(MOST_ROUNDS):
+    for _ in range(frame.most_rounds):
         solver.add_rows(frame.cuts[given:], frame.cut_limits[given:])
         given = len(frame.cut_limits)
         solver.set_cost((values[frame.moving] - level) * frame.load_step)
@@ -40,4 +39,7 @@ def solve_cutting(frame: Frame, sign: int) -> Solution:
             level += moved
         if not frame.separate(x) and abs(moved) < 1e-11:
             return frame.check(NAME, sign, x, duals[:k], duals[k:], Pull())
+        dropped = frame.prune(x)
+        solver.delete_rows(k + dropped)
+        given -= len(dropped)
     return Solution.without_value(Status.FAILED, NAME, "it did not reach an answer that could be verified")

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Floats, Ints
 from cvxsens.solve.certificate import dual_bound, row_violation, usable_duals, verdict
 from cvxsens.solve.program import Program, Solution, Status
 
 _AS_GOOD_AS_INFINITE = 1e12
+_IDLE_ROUNDS = 2
+_PRUNING_ROUNDS = 40
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,18 @@ class Frame:
         self.cut_limits: Floats = np.zeros(0)
         self._cut_sources = np.zeros(0, int)
         self._cut_scales: Floats = np.zeros(0)
+        self._idle: Ints = np.zeros(0, int)
+        self._rounds = 0
 
     @property
     def open_ended(self) -> bool:
         """Whether the limits alone leave the weights room to grow without end."""
         return self.program.fixed_total is None and bool(np.isinf(self.room).any())
+
+    @property
+    def most_rounds(self) -> int:
+        """Enough for a lazy set that gives one row at a time."""
+        return 1000 + 20 * self.program.n
 
     def weights(self, x: Floats) -> Floats:
         weights = self.floor.copy()
@@ -79,8 +88,22 @@ class Frame:
             self.cuts = sparse.vstack([self.cuts, matrix[new]], format="csr")
             self.cut_limits = np.r_[self.cut_limits, limits[new]]
             self._cut_sources = np.r_[self._cut_sources, np.full(len(new), source)]
+            self._idle = np.r_[self._idle, np.zeros(len(new), int)]
             self._cut_scales = np.r_[self._cut_scales, scales[new]]
         return len(self.cut_limits) - before
+
+    def prune(self, x: Floats, scale: float = 1.0) -> Ints:
+        """Drop the cuts that stayed slack for some rounds, and return their places: a solver's steps slow with rows.
+
+        It stops after a while, because cuts that come and go for ever would never end.
+        """
+        self._rounds += 1
+        slack = self.cut_limits * scale - self.cuts @ x > 1e-6
+        self._idle = np.where(slack, self._idle + 1, 0)
+        kept = (self._idle < _IDLE_ROUNDS) | (self._rounds > _PRUNING_ROUNDS)
+        self.cuts, self.cut_limits, self._idle = self.cuts[kept], self.cut_limits[kept], self._idle[kept]
+        self._cut_sources, self._cut_scales = self._cut_sources[kept], self._cut_scales[kept]
+        return np.flatnonzero(~kept)
 
     def bound(self, cost: Floats, duals: Floats, cut_duals: Floats, pull: Pull, total: float) -> tuple[float, Floats]:
         """An upper bound on ``cost @ loads`` where the loads sum to at most ``total``, and the reduced costs."""

@@ -7,9 +7,10 @@ from typing import Any
 import highspy
 import numpy as np
 
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Floats, Ints
 from cvxsens.solve.program import Status
 
+_DEVEX = 1
 _STATUS = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
@@ -52,8 +53,12 @@ class KeptBasis:
 
     def add_rows(self, matrix: Any, upper: Floats) -> None:
         """Add the rows ``matrix @ x <= upper``, given in CSR form."""
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)  # Cheaper steps on many sparse rows.
         starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
         self._highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, matrix.nnz, starts, columns, matrix.data)
+
+    def delete_rows(self, places: Ints) -> None:
+        self._highs.deleteRows(len(places), places.astype(np.int32))
 
     def run(self) -> tuple[Status, Floats | None, Floats | None]:
         """The status, the solution and the row multipliers; for an empty set, the multipliers that prove it."""

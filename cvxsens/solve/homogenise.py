@@ -59,7 +59,9 @@ class Homogenised:
         if self._relaxation is None:
             self.problem = InterruptibleProblem(cp.Minimize(-weight * self.objective), self._constraints)
         else:
-            self.problem = InterruptibleProblem(cp.Minimize(self._relaxation), [*self._constraints, self._relaxation >= 0])
+            self.problem = InterruptibleProblem(
+                cp.Minimize(self._relaxation), [*self._constraints, self._relaxation >= 0]
+            )
 
     def _at_most(self, left: Any, limit: Floats) -> Any:
         right = limit * self.t
@@ -69,7 +71,8 @@ class Homogenised:
     def _equal(self, left: Any, limit: Floats) -> list[tuple[int, Any]]:
         if self._relaxation is not None:
             return [(1, self._at_most(left, limit)), (-1, self._at_most(-left, -limit))]
-        self._constraints.append(left == limit * self.t)
+        # Python may swap the two sides of ==, which would turn the dual's sign.
+        self._constraints.append(left - limit * self.t == 0)
         return [(1, self._constraints[-1])]
 
     def _state_rows(self) -> list[tuple[Any, int, Any]]:

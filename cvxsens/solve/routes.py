@@ -13,7 +13,7 @@ from cvxsens.solve.conic import solve_conic
 from cvxsens.solve.cutting import solve_cutting
 from cvxsens.solve.frame import Frame
 from cvxsens.solve.program import Program, Solution, Status
-from cvxsens.solve.scan import solve_scan
+from cvxsens.solve.scan import Scan
 from cvxsens.solve.simplex import solve_simplex
 
 _FALLBACKS = ("CLARABEL", "ECOS", "SCS")
@@ -32,7 +32,8 @@ class Router:
             crossed = (program.lower > program.upper * (1 + 1e-12)) & (program.mass > 0)
             self.empty = self.empty | crossed.any(axis=1)
             program = replace(program, upper=np.maximum(program.lower, program.upper))
-        self.program = program
+        self.program, self._scan = program, Scan(program)
+        self._bounded = program.upper.max() < 1e100
 
     def solve(self, sign: int, with_duals: bool = False) -> Solution:
         """The upper end for ``sign=1``, the lower for ``-1``."""
@@ -45,7 +46,7 @@ class Router:
         solution = self._solve_by_structure(sign)
         if solution is not None:
             solution.solve_time = time.perf_counter() - started
-            solution.status[self.empty], solution.value[self.empty] = Status.INFEASIBLE, np.nan
+            solution.status[self.empty], solution.value[self.empty] = int(Status.INFEASIBLE), np.nan
             if program.batch > 1 or solution.outcome is not Status.FAILED:
                 return solution
         return self._solve_with_fallbacks(sign, with_duals)
@@ -57,8 +58,8 @@ class Router:
         if not program.separators:
             if program.fixed_total is not None:
                 return solve_simplex(program, sign)
-            if not program.rows.k and program.upper.max() < 1e100:
-                return solve_scan(program, sign)
+            if not program.rows.k and self._bounded:
+                return self._scan.solve(sign)
         if program.batch > 1:
             return Solution(np.full(program.batch, int(Status.FAILED)), np.full(program.batch, np.nan), "")
         frame = Frame(program)

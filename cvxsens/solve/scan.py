@@ -5,35 +5,49 @@ The greatest weighted mean gives the upper limit to every row above some thresho
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from cvxsens.arrays import Floats
-from cvxsens.solve.program import Program, Solution, Status, row_dots, row_sums
+from cvxsens.solve.program import Program, Solution, Status
 
 NAME = "sort and scan"
 _TIE = 1e-13
 
 
-def solve_scan(program: Program, sign: int) -> Solution:
-    """One end of each program: ``sign`` is 1 for the upper end and -1 for the lower."""
-    values, centre, spread = program.scaled
-    low, high = program.load_limits
-    with np.errstate(invalid="ignore", divide="ignore"):
-        if program.ratio:
-            loads, mean = _extreme_ratio(values, low, high, sign)
-            value = centre + spread * mean
-        else:
-            loads, mean = _loads(values, low, high, np.zeros(program.batch), sign), np.zeros(1)
-            value = program.mean(loads)
-    solved = np.isfinite(value)
-    return Solution(
-        np.where(solved, Status.OPTIMAL, Status.FAILED),
-        value,
-        NAME,
-        loads,
-        reduced_costs=sign * (values - mean[0]) if program.batch == 1 else None,
-        message="" if solved.all() else "every weight is zero, so there is no mean",
-    )
+class Scan:
+    """Solves either end of a batch of programs, sorting once for both."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @cached_property
+    def _sorted(self) -> _Sorted:
+        arrays = [self.program.scaled[0], *self.program.load_limits]
+        if not np.all(arrays[0][:, 1:] >= arrays[0][:, :-1]):
+            order = np.argsort(arrays[0], axis=1)
+            arrays = [np.take_along_axis(array, order, 1) for array in arrays]
+        return _Sorted(np.stack([np.ones_like(arrays[0]), arrays[0]], axis=2), arrays[1], arrays[2])
+
+    def solve(self, sign: int) -> Solution:
+        program = self.program
+        values, centre, spread = program.scaled
+        with np.errstate(invalid="ignore", divide="ignore"):
+            threshold = self._sorted.extreme_mean(sign) if program.ratio else np.zeros(program.batch)
+            loads = None
+            if program.batch == 1 or not program.ratio:
+                loads = _loads(values, *program.load_limits, threshold, sign)
+            value = centre + spread * threshold if loads is None else program.mean(loads)
+        solved = np.isfinite(value) & np.isfinite(threshold)
+        return Solution(
+            np.where(solved, int(Status.OPTIMAL), int(Status.FAILED)),
+            value,
+            NAME,
+            loads,
+            reduced_costs=sign * (values - threshold[0]) if program.batch == 1 else None,
+        )
 
 
 def _loads(values: Floats, low: Floats, high: Floats, threshold: Floats, sign: int) -> Floats:
@@ -41,51 +55,61 @@ def _loads(values: Floats, low: Floats, high: Floats, threshold: Floats, sign: i
     return np.where(values > cut if sign > 0 else values < cut, high, low)
 
 
-def _extreme_ratio(values: Floats, low: Floats, high: Floats, sign: int) -> tuple[Floats, Floats]:
-    ordered = _sorted(values, low, high)
-    batch, n = low.shape
-    start, stop = _likely_window(*ordered, sign) if batch > 4 else (0, n)
-    threshold = _scan(*ordered, sign, start, stop)
-    loads = _loads(values, low, high, threshold, sign)
-    mean = row_dots(loads, values) / row_sums(loads)
-    # The optimum is the only threshold that equals the mean of its own weights (Dinkelbach), so this is a proof.
-    missed = ~(np.abs(mean - threshold) <= 1e-10)
-    if missed.any():
-        if stop - start == n:
-            return loads, np.where(missed, np.nan, mean)
-        for b in np.flatnonzero(missed):
-            one = slice(b, b + 1)
-            loads[one], mean[one] = _extreme_ratio(
-                values[one] if len(values) > 1 else values, low[one], high[one], sign
-            )
-    return loads, mean
+@dataclass(frozen=True, eq=False)
+class _Sorted:
+    """Limits in order of the values. ``pairs`` holds (1, value), so that one product gives a mean's two sums."""
 
+    pairs: Floats
+    low: Floats
+    high: Floats
 
-def _sorted(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-    if np.all(values[:, 1:] >= values[:, :-1]):
-        return values, low, high
-    order = np.argsort(values, axis=1)
-    return np.take_along_axis(values, order, 1), np.take_along_axis(low, order, 1), np.take_along_axis(high, order, 1)
+    def extreme_mean(self, sign: int) -> Floats:
+        batch, n = self.low.shape
+        if batch < 4:
+            return self._scan(sign, 0, n)
+        # The thresholds of similar programs lie within about the square root of n rows of each other.
+        middle, reach = self._typical_places[sign], int(1.4 * np.sqrt(n)) + 8
+        mean = self._scan(sign, max(middle - reach, 0), min(middle + reach, n))
+        if len(missed := np.flatnonzero(np.isnan(mean))):
+            pairs = self.pairs[missed] if len(self.pairs) > 1 else self.pairs
+            mean[missed] = _Sorted(pairs, self.low[missed], self.high[missed])._scan(sign, 0, n)
+        return mean
 
+    @cached_property
+    def _typical_places(self) -> dict[int, int]:
+        """Roughly where each end's threshold falls, from the sum of a few programs."""
+        values = self.pairs[:16, :, 1].mean(axis=0)
+        low, high = self.low[:16].sum(axis=0), self.high[:16].sum(axis=0)
+        total, moment = np.cumsum(high - low), np.cumsum((high - low) * values)
+        lower, upper = (low @ values + moment) / (low.sum() + total), (high @ values - moment) / (high.sum() - total)
+        return {-1: int(np.searchsorted(values, lower.min())), 1: int(np.searchsorted(values, upper.max()))}
 
-def _likely_window(values: Floats, low: Floats, high: Floats, sign: int) -> tuple[int, int]:
-    """The sorted rows among which the thresholds of similar programs fall: they vary as the square root of n."""
-    n = low.shape[1]
-    few = slice(0, 8)
-    typical = [array[few].mean(axis=0, keepdims=True) for array in (values, low, high)]
-    middle = int(np.searchsorted(typical[0][0], _scan(typical[0], typical[1], typical[2], sign, 0, n)[0]))
-    reach = int(2.2 * np.sqrt(n)) + 8
-    return max(middle - reach, 0), min(middle + reach, n)
+    def _sums(self, loads: Floats, rows: slice) -> Floats:
+        pairs = self.pairs[:, rows]
+        return loads @ pairs[0] if len(pairs) == 1 else (loads[:, None] @ pairs)[:, 0]
 
+    def _scan(self, sign: int, start: int, stop: int) -> Floats:
+        """The extreme mean, if its threshold lies in this window of rows; NaN if not.
 
-def _scan(values: Floats, low: Floats, high: Floats, sign: int, start: int, stop: int) -> Floats:
-    """The best mean over the thresholds in a window of the sorted rows. It only adds, so huge limits do no harm."""
-    raised, lowered = (slice(stop, None), slice(0, stop)) if sign > 0 else (slice(0, start), slice(start, None))
-    total = row_sums(high[:, raised]) + row_sums(low[:, lowered])
-    moment = row_dots(high[:, raised], values[:, raised]) + row_dots(low[:, lowered], values[:, lowered])
-    steps = (high[:, start:stop] - low[:, start:stop])[:, ::-sign]
-    means = np.cumsum(steps * values[:, start:stop][:, ::-sign], axis=1)
-    means += moment[:, None]
-    means /= np.cumsum(steps, axis=1) + total[:, None]
-    best = np.fmax if sign > 0 else np.fmin
-    return best(best.reduce(means, axis=1), moment / total)
+        It only adds, so huge limits cost no digits.
+        """
+        before, window, after = slice(0, start), slice(start, stop), slice(stop, None)
+        lowered, raised = (before, after) if sign > 0 else (after, before)
+        outside = self._sums(self.low[:, lowered], lowered) + self._sums(self.high[:, raised], raised)
+        values, low, high = self.pairs[:, window, 1], self.low[:, window], self.high[:, window]
+        first = outside + self._sums(low, window)
+        # One pass over complex numbers accumulates the denominator and the numerator together.
+        sums = (high - low)[:, ::-sign] * (1 + 1j * values[:, ::-sign])
+        sums[:, 0] += first[:, 0] + 1j * first[:, 1]
+        np.cumsum(sums, axis=1, out=sums)
+        best = np.fmax if sign > 0 else np.fmin
+        threshold = best(best.reduce(sums.imag / sums.real, axis=1), first[:, 1] / first[:, 0])
+
+        # The optimum is the only threshold that equals the mean of its own weights (Dinkelbach), so this is a proof.
+        total, moment = (outside + self._sums(_loads(values, low, high, threshold, sign), window)).T
+        proved = np.abs(moment / total - threshold) <= 1e-10
+        if start > 0:
+            proved &= self.pairs[:, start - 1, 1] <= threshold
+        if stop < self.low.shape[1]:
+            proved &= threshold <= self.pairs[:, stop, 1]
+        return np.where(proved, moment / total, np.nan)

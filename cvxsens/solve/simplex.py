@@ -104,7 +104,7 @@ def solve_boxed(lp: BoxedLP) -> Vertices:
         return _solve_near(lp, np.zeros(lp.matrix.shape[1]), np.ones(n, bool))
     plane = typical.duals[0]
     found = _solve_near(lp, plane, _nearest(lp, plane, width))
-    for b in np.flatnonzero(found.status == Status.FAILED):
+    for b in np.flatnonzero(found.status == Status.FAILED).tolist():
         again = _refine(lp.pick(b), found.duals[b], width // 2) if found.solved[b] else _refine(lp.pick(b), plane, n)
         for name in vars(found):
             getattr(found, name)[b] = getattr(again, name)[0]

@@ -54,7 +54,7 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
     heights = style.spread_out((strength[named] / top).tolist(), 0.06, 0.03, 0.97)
     for place, height in zip(named, heights, strict=True):
         ax.annotate(
-            style.shortened(frame["term"].iloc[place], 24),
+            style.term_label(frame["term"].iloc[place], 24),
             (before[place], strength[place]),
             (1.1 * widest, height * top),
             va="center",
@@ -65,7 +65,7 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
         )
     ax.set(xlim=(0, right), ylim=(0, top))
     style.legend_below(ax, 2)
-    units = f"Strength ({context.outcome} for one standard deviation)"
+    units = f"Strength: change in {context.outcome}\nfor one standard deviation"
     return style.finish(
         ax, "Imbalance (standard deviations)", units, f"Confounders that give the greatest bias of {model}"
     )

@@ -26,7 +26,7 @@ _AXIS_NAMES = {
 
 
 def _figures(frame: Any, context: Context) -> tuple[Floats, tuple[float, float], bool]:
-    """The four ends of each row with infinite ones drawn to the edge, the axis limits, and whether it is logarithmic."""
+    """Each row's four ends, with infinite ones drawn to the edge; the axis's limits; and whether it is logarithmic."""
     ends = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float)
     shown = np.r_[ends[np.isfinite(ends)], [] if context.null is None else [context.null]]
     shown = shown if len(shown) else np.zeros(1)

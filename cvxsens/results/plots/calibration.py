@@ -43,25 +43,29 @@ def plot_calibration(frame: Any, ax: Axes | None) -> Axes:
 def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
     """A line for each term, named in a strip that is added above the data. One beyond the axis is named at its edge."""
     ax = style.axes_or_new(ax)
-    frame = frame.sort_values(statistic, ascending=False)
     left, right = ax.get_xlim()
     data_share = 1 / (1 + 0.075 * len(frame) + 0.02)
-    ax.set_ylim(top=(ax.transScale + ax.transLimits).inverted().transform((0, 1 / data_share))[1])
-    for place, (term, value) in enumerate(zip(frame["term"], frame[statistic], strict=True)):
+    to_fraction = ax.transScale + ax.transLimits
+    ax.set_ylim(top=to_fraction.inverted().transform((0, 1 / data_share))[1])
+    points = [(np.clip(value, left, right), ax.get_ylim()[1]) for value in frame[statistic]]
+    frame = frame.assign(across=to_fraction.transform(points)[:, 0])
+    # Labels read towards the roomier side, and the lines on that side are the shorter ones, so none is crossed.
+    rightwards = frame["across"].min() + frame["across"].max() < 1
+    frame = frame.sort_values(statistic, ascending=bool(rightwards))
+    legend = f"Term left out ({_WORDS[statistic].lower()})"
+    for place, (term, value, across) in enumerate(frame[["term", statistic, "across"]].itertuples(index=False)):
         height = 1 - (1 - data_share) * (place + 0.5) / len(frame)
-        beyond = value > right
-        if not beyond:
-            label = f"Term left out ({_WORDS[statistic].lower()})" if place == len(frame) - 1 else None
-            ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=label)
-        # Each line stops below the labels of the stronger terms, and each label reads away from their lines.
-        across = (ax.transScale + ax.transLimits).transform((min(max(value, left), right), ax.get_ylim()[1]))[0]
+        if left <= value <= right:
+            ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=legend)
+            legend = ""
+        after = across < (0.75 if rightwards else 0.25)
         ax.annotate(
-            f"{style.shortened(term, 28)} {value:.3g}{' →' * beyond}",
+            f"{'← ' if value < left else ''}{style.shortened(term, 28)} {value:.3g}{' →' if value > right else ''}",
             (across, height),
-            (-3 if across > 0.3 else 3, 0),
+            (3 if after else -3, 0),
             xycoords="axes fraction",
             textcoords="offset points",
-            ha="right" if across > 0.3 else "left",
+            ha="left" if after else "right",
             va="center",
             fontsize=8,
             parse_math=False,

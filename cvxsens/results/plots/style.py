@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +33,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     """Label the axes. A column's name is text, whatever dollar signs it holds."""
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
-    width = max(int(ax.bbox.width / ax.figure.dpi * 12), 28)
+    width = max(int(ax.bbox.width / ax.figure.dpi * 12), 44)
     lines = [textwrap.fill(line, width, break_long_words=False) for line in title.splitlines()]
     ax.set_title("\n".join(lines), loc="left", fontsize=10, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
@@ -81,6 +82,11 @@ def spread_out(wanted: Sequence[float], gap: float, low: float, high: float) -> 
     for at in reversed(range(len(places))):
         places[at] = min(places[at], high if at == len(places) - 1 else places[at + 1] - gap)
     return places
+
+
+def term_label(name: str, most: int) -> str:
+    """A column of a design without patsy's notation: ``race = 6`` for ``C(race, Treatment(7))[T.6]``."""
+    return shortened(re.sub(r"(?:C\(([^,()]+)(?:,[^\[]*)?\)|([^:\[]+))\[T\.([^\]]*)\]", r"\1\2 = \3", name), most)
 
 
 def shortened(text: str, most: int = 40) -> str:

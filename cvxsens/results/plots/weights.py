@@ -30,7 +30,7 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
     for panel, (level, name) in zip(axes, shown, strict=True):
         rows = weights[weights["level"] == level]
         outcome, extreme, nominal = (rows[column].to_numpy(float) for column in ("outcome", end, "nominal"))
-        dots = {"s": 12, "linewidths": 0.7, "alpha": 0.7, "rasterized": len(rows) > _MOST_POINTS}
+        dots: dict[str, Any] = {"s": 12, "linewidths": 0.7, "alpha": 0.7, "rasterized": len(rows) > _MOST_POINTS}
         if np.isnan(nominal).all():
             panel.scatter(outcome, extreme, color=style.DARK, **dots)
             label, heights = "Extreme weight (rows stood for)", extreme
@@ -61,6 +61,6 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
             panel,
             f"Outcome, {context.outcome}",
             label,
-            f"{name}, at the effect's {end} bound\n{style.shortened(model, 90)}",
+            f"{name}, at the effect's {end} bound\n{style.shortened(model, 42)}",
         )
     return axes

@@ -1,0 +1,1 @@
+"""Measurements of speed and of agreement with the papers. Run each from the project's root with python -m."""

@@ -1,0 +1,55 @@
+"""Clocks and memory gauges for the benchmarks."""
+
+from __future__ import annotations
+
+import multiprocessing
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import joblib
+
+T = TypeVar("T")
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The least time of a few runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), result
+
+
+def fastest(work: Callable[[str], Any], solvers: Sequence[str], repeats: int = 2) -> str:
+    """The solver that does a trial piece of the work soonest."""
+    return min(solvers, key=lambda solver: timed(lambda: work(solver), repeats)[0])
+
+
+def in_own_process(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """The result, and the peak resident memory in GB of a new process that computed it."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_with_peak, (work, *arguments))
+
+
+def _with_peak(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    result, status = work(*arguments), Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would include the peak of the parent.
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def hardware() -> str:
+    cpu, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if listing.exists() and "model name" in listing.read_text():
+        cpu = listing.read_text().split("model name")[1].splitlines()[0].lstrip("\t :")
+    versions = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "cvxpy", "highspy", "clarabel", "ecos", "scs")
+    )
+    return f"{cpu}, {joblib.cpu_count()} cores; Python {platform.python_version()}, {versions}"
