@@ -103,10 +103,10 @@ def clean(column: Any) -> Any:
     """Floats for numbers of any type, also as text, so that nothing overflows or turns into dummies."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if types.is_complex_dtype(column) or column.dtype.kind in "mM":
+    if column.dtype == np.float64 or types.is_complex_dtype(column) or column.dtype.kind in "mM":
         return column
     if types.is_numeric_dtype(column):
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
     try:
         codes, distinct = pd.factorize(column)
     except TypeError:

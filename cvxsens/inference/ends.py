@@ -12,11 +12,13 @@ from cvxsens.data.draws import Group
 from cvxsens.errors import CvxsensError
 from cvxsens.models.arm import Arm, Side
 from cvxsens.models.base import ConstraintSet
+from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.statement import Statement, sets_in, state, takes_blocks, takes_counts
 from cvxsens.nuisance.fits import Fits
 from cvxsens.solve.program import Solution, Status
 from cvxsens.solve.routes import Router
 from cvxsens.solve.solvers import MismatchError, SolverChoice
+from cvxsens.solve.stretch import StretchScan
 
 SIGNS: dict[Side, int] = {"lower": -1, "upper": 1}
 
@@ -82,10 +84,9 @@ def block_ends(model: ConstraintSet, fits: Fits, choice: SolverChoice) -> Ends:
             continue
         sets = sets_in(model, fits.recipe.sample, group)
         if choice.name is None and takes_blocks(sets):
-            solved = solve_arm(sets, fits, group, None, choice)
-            means[:], status[:] = arm_means(solved)
+            means[:], status[:], used_nominal = _solve_block(sets, fits, group)
             status[list(fits.adjusted(group).failures)] = Status.FAILED
-            if solved[0].statement.arm._read_nominal:
+            if used_nominal:
                 status[list(fits.nominal.failures)] = Status.FAILED
                 ends.separated = len(fits.nominal.separated - set(fits.nominal.failures))
         for b in np.flatnonzero(status == Status.FAILED).tolist():
@@ -94,6 +95,24 @@ def block_ends(model: ConstraintSet, fits: Fits, choice: SolverChoice) -> Ends:
     ends.status[list(fits.draws.lost)] = Status.FAILED
     ends.means[ends.status != Status.OPTIMAL] = np.nan
     return ends
+
+
+def _solve_block(sets: Sequence[ConstraintSet], fits: Fits, group: Group) -> tuple[Floats, Ints, bool]:
+    """One arm's means and statuses in all resamples at once, and whether they rest on the nominal weights."""
+    # OddsRatio alone is the commonest request, and its sums do not depend on gamma, so a sweep makes them once.
+    if len(sets) == 1 and type(sets[0]) is OddsRatio and fits.recipe.stabilized and fits.recipe.outcome_model is None:
+        scan = fits.keep(("stretch", group.code), lambda: _stretch_scan(fits, group))
+        if scan is not None:
+            means = np.sort(scan.means(*sets[0]._ratio_limits), axis=1)
+            return means, np.where(np.isnan(means[:, 1]), int(Status.FAILED), int(Status.OPTIMAL)), True
+    solved = solve_arm(sets, fits, group, None, SolverChoice())
+    return *arm_means(solved), solved[0].statement.arm._read_nominal
+
+
+def _stretch_scan(fits: Fits, group: Group) -> StretchScan | None:
+    odds = fits.nominal.weights[group.code] - group.offset
+    values = fits.adjusted(group).values[0]
+    return StretchScan(values, fits.mass(group), odds, group.offset) if odds.min() >= 0 else None
 
 
 def _solve_alone(

@@ -41,9 +41,13 @@ class OddsRatio(Box):
     def __post_init__(self) -> None:
         settle(self, gamma=arguments.ratio("OddsRatio's gamma", self.gamma))
 
+    @property
+    def _ratio_limits(self) -> tuple[float, float]:
+        return 1 / self.gamma, self.gamma
+
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
         odds = arm.nominal - arm.offset
-        shrunk, grown = arm.offset + odds / self.gamma, arm.offset + odds * self.gamma
+        shrunk, grown = (arm.offset + ratio * odds for ratio in self._ratio_limits)
         return (shrunk, grown) if odds.min() >= 0 else (np.minimum(shrunk, grown), np.maximum(shrunk, grown))
 
     @property

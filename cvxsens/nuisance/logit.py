@@ -18,6 +18,7 @@ from cvxsens.arrays import Bools, Floats, Ints
 
 _GRADIENT_TOLERANCE = 1e-10
 _LARGEST_LOG_ODDS = 300.0
+_ROUGH_STEPS = 4
 _MOST_PRODUCTS = 2_000_000
 
 
@@ -62,42 +63,40 @@ class Logit(ABC):
         """One row for each class."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_products"}
+        return {name: value for name, value in vars(self).items() if name not in ("_products", "_single")}
 
     def odds_against(self, coefficients: Floats) -> Floats:
         return self._odds_against(self._state(coefficients))
 
     def refit(self, mass: Floats) -> tuple[Floats, dict[int, LogitFit]]:
         """The coefficients for each row of ``mass``, and the fits of those few that needed care."""
-        mass = mass / mass.sum(axis=1, keepdims=True)
-        batch = len(mass)
-        coefficients = np.tile(self.full.coefficients, (batch, 1))
-        inverse = self._full_inverse
-        gradient = self._gradient(self._full_state, mass)
-        active, active_mass = np.arange(batch), mass
-        size = np.abs(gradient).max(axis=1)
+        mass = mass * (1 / mass.sum(axis=1, keepdims=True))
+        coefficients = np.tile(self.full.coefficients, (len(mass), 1))
+        own_hessians = self._products is not None
+        active, inverse, size = np.arange(len(mass)), self._full_inverse, np.full(len(mass), np.inf)
         hard: list[int] = []
+        # Separated data take more steps than these, and so always get the careful fit, which reports them.
+        steps = 12 if own_hessians else 40
         with np.errstate(all="ignore"):
-            for step in range(40):
-                coefficients[active] += (inverse @ gradient[:, :, None])[:, :, 0]
-                state = self._state(coefficients[active])
+            for step in range(steps):
+                # The first steps are far from the answer, so single precision serves, at twice the speed.
+                if step in (0, _ROUGH_STEPS):
+                    active_mass = mass[active].astype(np.float32) if step == 0 else mass[active]
+                at = coefficients[active] if step else self.full.coefficients[None]
+                state = self._state(at.astype(active_mass.dtype))
                 gradient = self._gradient(state, active_mass)
-                size, before = np.abs(gradient).max(axis=1), size
-                if self._products is not None and (step == 0 or (step > 4 and step % 2)):
+                if own_hessians and step in (1, 7, 9):
                     inverse = _inverse(self._hessians(state, active_mass))
-                stalled = ~(size < (0.7 if step > 1 else 4.0) * before) | (step == 39)
-                done = size < _GRADIENT_TOLERANCE
-                hard += active[stalled & ~done].tolist()
-                going = ~(done | stalled)
+                coefficients[active] += (inverse @ gradient[:, :, None])[:, :, 0]
+                size, before = np.abs(gradient).max(axis=1), size
+                done = (size < 30 * _GRADIENT_TOLERANCE) & (step >= _ROUGH_STEPS)
+                shrinking = (size < (0.7 if step > 2 else 4.0) * before) | ((size < 1e-5) & (step <= _ROUGH_STEPS))
+                going = ~done & shrinking & (step < steps - 1)
+                hard += active[~done & ~going].tolist()
                 if not going.any():
                     break
                 if not going.all():
-                    active, active_mass, gradient, size = (
-                        active[going],
-                        active_mass[going],
-                        gradient[going],
-                        size[going],
-                    )
+                    active, active_mass, size = active[going], active_mass[going], size[going]
                     inverse = inverse[going] if len(inverse) == len(going) else inverse
         careful = {b: self._newton(self.full.coefficients, mass[b], coefficients[b]) for b in hard}
         for b, fit in careful.items():
@@ -105,12 +104,15 @@ class Logit(ABC):
         return coefficients, careful
 
     @cached_property
-    def _full_state(self) -> Floats:
-        return self._state(self.full.coefficients[None])
+    def _single(self) -> Floats:
+        return self.basis.astype(np.float32)
+
+    def _basis_like(self, array: Floats) -> Floats:
+        return self._single if array.dtype == np.float32 else self.basis
 
     @cached_property
     def _full_inverse(self) -> Floats:
-        return _inverse(self._hessian(self._full_state, self._mass)[None])
+        return _inverse(self._hessian(self._state(self.full.coefficients[None]), self._mass)[None])
 
     @cached_property
     def _products(self) -> Floats | None:
@@ -126,7 +128,7 @@ class Logit(ABC):
         k = self.basis.shape[1]
         row, column = np.minimum.outer(np.arange(k), np.arange(k)), np.maximum.outer(np.arange(k), np.arange(k))
         places = row * k - row * (row + 1) // 2 + column
-        state, mass, products = state.astype(np.float32), mass.astype(np.float32), np.asarray(self._products)
+        state, mass, products = (np.asarray(each, np.float32) for each in (state, mass, self._products))
         hessians = self._assemble(lambda i, j: ((mass * self._curvature(state, i, j)) @ products).take(places, 1))
         return hessians + 1e-7 * np.eye(self.dimension)
 
@@ -136,11 +138,9 @@ class Logit(ABC):
     def _assemble(self, block: Any) -> Floats:
         logits = range(self.n_logits)
         upper = {(i, j): block(i, j) for i in logits for j in logits if i <= j}
-        return (
-            upper[0, 0]
-            if self.n_logits == 1
-            else np.block([[upper[min(i, j), max(i, j)] for j in logits] for i in logits])
-        )
+        if self.n_logits == 1:
+            return upper[0, 0]
+        return np.block([[upper[min(i, j), max(i, j)] for j in logits] for i in logits])
 
     def _loss(self, coefficients: Floats, mass: Floats) -> tuple[float, Floats]:
         state = self._state(coefficients[None])
@@ -175,12 +175,11 @@ class Logit(ABC):
 class BinaryLogit(Logit):
     def __init__(self, basis: Floats, is_one: Bools, mass: Floats) -> None:
         # With the signs folded into the rows, one exponential gives each row's odds against its own class.
-        self._columns = np.ascontiguousarray(basis.T) * np.where(is_one, 1.0, -1.0)
         self._largest = np.abs(basis).max()
-        super().__init__(self._columns.T, 1, mass)
+        super().__init__(np.asfortranarray(basis) * np.where(is_one, 1.0, -1.0)[:, None], 1, mass)
 
     def _state(self, coefficients: Floats) -> Floats:
-        odds = -coefficients @ self._columns
+        odds = -coefficients @ self._basis_like(coefficients).T
         if not np.abs(coefficients).sum(axis=1).max() * self._largest < _LARGEST_LOG_ODDS:
             np.minimum(odds, _LARGEST_LOG_ODDS, out=odds)
         return np.exp(odds, out=odds)
@@ -188,7 +187,7 @@ class BinaryLogit(Logit):
     def _gradient(self, state: Floats, mass: Floats) -> Floats:
         missed = state + 1
         np.divide(state, missed, out=missed)
-        return np.multiply(missed, mass, out=missed if missed.shape == mass.shape else None) @ self.basis
+        return np.multiply(missed, mass, out=missed if missed.shape == mass.shape else None) @ self._basis_like(state)
 
     def _curvature(self, state: Floats, first: int, second: int) -> Floats:
         own = 1 / (1 + state)
@@ -203,15 +202,15 @@ class BinaryLogit(Logit):
 
 class MultinomialLogit(Logit):
     def __init__(self, basis: Floats, codes: Ints, n_classes: int, mass: Floats) -> None:
-        self._is_class = (codes == np.arange(n_classes)[:, None]).astype(float)
+        self._is_class = (codes == np.arange(n_classes)[:, None]).astype(np.float32)
         super().__init__(basis, n_classes - 1, mass)
 
     def _state(self, coefficients: Floats) -> Floats:
-        return self._softmax(coefficients, self.basis)
+        return self._softmax(coefficients, self._basis_like(coefficients))
 
     def _softmax(self, coefficients: Floats, basis: Floats) -> Floats:
         batch, (n, k) = len(coefficients), basis.shape
-        odds = np.empty((batch, self.n_logits + 1, n))
+        odds = np.empty((batch, self.n_logits + 1, n), basis.dtype)
         odds[:, 0] = 1.0
         logits = (coefficients.reshape(-1, k) @ basis.T).reshape(batch, self.n_logits, n)
         np.exp(np.clip(logits, -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS, out=logits), out=odds[:, 1:])
@@ -220,7 +219,7 @@ class MultinomialLogit(Logit):
 
     def _gradient(self, state: Floats, mass: Floats) -> Floats:
         residual = (self._is_class[1:] - state[:, 1:]) * mass[:, None]
-        return (residual.reshape(-1, len(self.basis)) @ self.basis).reshape(len(mass), -1)
+        return (residual.reshape(-1, len(self.basis)) @ self._basis_like(state)).reshape(len(mass), -1)
 
     def _curvature(self, state: Floats, first: int, second: int) -> Floats:
         return state[:, first + 1] * ((first == second) - state[:, second + 1])
