@@ -1,0 +1,31 @@
+"""Rewrite the tables of docs/papers.md from benchmarks/results: python -m benchmarks.papers_page"""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import paper_tables
+from benchmarks.simulation import RESULTS
+
+PAGE = Path(__file__).parents[1] / "docs" / "papers.md"
+BLOCK = re.compile(r"<!-- table (\w+) -->.*?<!-- end -->", re.DOTALL)
+TABLES = {
+    "zhao": paper_tables.zhao,
+    "basit": paper_tables.basit,
+    "fish_zhao": paper_tables.fish_zhao,
+    "soriano": paper_tables.soriano,
+    "clusters": paper_tables.clusters,
+} | {f"tang{number}": partial(paper_tables.tang, number) for number in (1, 2, 3, 4)}
+
+
+def filled(block: re.Match[str]) -> str:
+    name = block[1]
+    return f"<!-- table {name} -->\n{TABLES[name](pd.read_csv(RESULTS / f'{name}.csv'))}\n<!-- end -->"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(BLOCK.sub(filled, PAGE.read_text(encoding="utf-8")), encoding="utf-8")
