@@ -111,6 +111,8 @@ class Study(Printable):
         stabilized = arguments.flag("stabilized", stabilized)
         drop = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
         weighting = Logistic() if weights is None else weights
+        if isinstance(weighting, type):
+            raise ModelError(f"weights must be an instance, not a class. Call it: {weighting.__name__}().")
         if not isinstance(weighting, Weighting):
             raise ModelError(
                 "weights must be None, ContinuationRatio(...), Propensity(classifier), StableBalancing(), "

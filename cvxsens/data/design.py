@@ -101,9 +101,15 @@ class Formula:
         self._refuse_if_too_wide(values, len(table))
         if not values:
             return Design(np.ones((len(table), 1)), (CONSTANT,), (CONSTANT,), ((),), sample_weights)
-        lookups = {source: patsy.LookupFactor(str(source)) for source in values}
+        # patsy tells factors apart by name, so none may be called Intercept, and 1 must differ from '1'.
+        names = [self._factors[source].name for source in values]
+        names = [
+            f"Q({source!r})" if name == CONSTANT or names.count(name) > 1 else name
+            for source, name in zip(values, names, strict=True)
+        ]
+        lookups = dict(zip(values, map(patsy.LookupFactor, names), strict=True))
         terms = {patsy.Term([lookups[source] for source in product]): product for product in self._products}
-        data = {str(source): value for source, value in values.items()}
+        data = dict(zip(names, values.values(), strict=True))
         try:
             matrix = _expand(list(terms), data)
         except Exception as error:  # A contrast is the user's own code, so it may raise anything.
@@ -113,7 +119,7 @@ class Formula:
             read = tuple(column for source in terms[term] for column in self._factors[source].columns)
             labels += [(term.name(), read)] * (columns.stop - columns.start)
         array = np.asarray(matrix)
-        if not np.abs(array).max(initial=0) < 1e150:
+        if not max(array.max(), -array.min()) < 1e150:
             raise DataError(f"The terms {self.terms} are too large to compute with. Rescale their columns.")
         term_names, sources = zip(*labels, strict=True) if labels else ((), ())
         return Design(array, tuple(matrix.design_info.column_names), term_names, sources, sample_weights)

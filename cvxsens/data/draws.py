@@ -72,7 +72,11 @@ class Draws:
     def _units(self, b: int) -> Ints:
         assert self.seed is not None
         n_units = self.sample.n if self.sample.clusters is None else len(self._members)
-        return np.random.default_rng([self.seed, self.numbers[b]]).integers(0, n_units, n_units)
+        # The same stream as default_rng([seed, number]) gives, started in half the time.
+        entropy = (
+            np.array([self.seed, self.numbers[b]], np.uint32) if self.seed < 2**32 else [self.seed, self.numbers[b]]
+        )
+        return np.random.Generator(np.random.PCG64(entropy)).integers(0, n_units, n_units)
 
     @cached_property
     def _members(self) -> list[Ints]:

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import ast
-import builtins
-import copy
 import re
-import unicodedata
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
+from cvxsens.data.binding import Binding, Marked, Use
 from cvxsens.data.limits import MOST_COLUMNS
 from cvxsens.data.table import Table, clean, plain_label, require_finite, words_among
 from cvxsens.data.terms import syntax
 from cvxsens.errors import CvxsensError, DataError, listing, suggestion
 
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_MISSING_MARKER = re.compile(r"#?n/?a|null|none|missing|\.[a-z]?|\?|-+", re.IGNORECASE)
+_GARBLED_NUMBER = r"[-+−<>$€£]?\s*\d[\d.,' \xa0]*%?"
 
 
 class Levels(pd.Categorical):
@@ -30,83 +28,80 @@ class Levels(pd.Categorical):
     contrast: Any = None
 
 
-@dataclass(frozen=True)
-class _Marked:
-    """What ``C(...)`` returns here."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
 class Factor:
     """A column, or a Python expression on columns."""
 
     def __init__(self, source: Hashable, table: Table, names: Mapping[str, Any], is_code: bool) -> None:
         self.name = str(source)
-        self._code: str | None = None
-        self._scope: dict[str, Any] = {}
-        if not is_code:
-            table.raw(source)
+        self._binding: Binding | None = None
+        if is_code and source not in table and self.name.replace(" ", "") in table:
+            source = self.name = self.name.replace(" ", "")  # patsy reads wt.71 as wt .71.
+        if not is_code or source in table:
+            table.column(source)
             self.columns: list[Hashable] = [source]
             return
-        binder = _Binder(self.name, table, names)
-        bound = binder.visit(copy.deepcopy(syntax(self.name)))
-        self._code, self._scope, self._slots = ast.unparse(bound), binder.scope, binder.slots
-        self.columns = list(dict.fromkeys(column for column, _ in binder.slots.values()))
+        self._binding = Binding(self.name, table, names)
+        self.columns = list(dict.fromkeys(column for column, _ in self._binding.slots.values()))
         if not self.columns:
-            raise DataError(f"{self.name!r} reads no column of the table. {suggestion(self.name, table.names)}")
+            raise table.no_column(self.name)
 
     def value(self, table: Table) -> Any:
-        """Whatever the expression gives."""
+        """Whatever the expression gives, in the order of the rows."""
         for name in self.columns:
             if table.column(name).dtype == float:
                 require_finite(table.column(name).to_numpy(), f"The column {name!r} (in {self.name})", table)
-        if self._code is None:
+        if self._binding is None:
             return table.column(self.columns[0])
-        data = {slot: self._input(table, column, logical) for slot, (column, logical) in self._slots.items()}
-        factor = patsy.EvalFactor(self._code)
-        state: dict[str, Any] = {}
+        nodes = ast.walk(syntax(self.name))
+        quoted = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+        data = {slot: _input(table, column, use, quoted) for slot, (column, use) in self._binding.slots.items()}
+        for slot, literals in self._binding.comparisons:
+            self._require_level(data[slot], literals, self._binding.slots[slot][0])
         try:
             with np.errstate(all="ignore"):
-                for step in range(factor.memorize_passes_needed(state, patsy.EvalEnvironment([self._scope]))):
-                    factor.memorize_chunk(state, step, data)
-                    factor.memorize_finish(state, step)
-                value = factor.eval(state, data)
+                value = _evaluate(self._binding, data)
         except CvxsensError:
             raise
         except Exception as error:  # A formula is the user's own code, so it may raise anything.
             cause = error.__cause__ or error
             text = [name for name in self.columns if table.column(name).dtype != float]
             hint = f" Note that {listing(map(repr, text))} holds values that are not numbers." if text else ""
-            raise DataError(f"{self.name} cannot be computed: {type(cause).__name__}: {cause}.{hint}") from cause
-        data_part = value.data if isinstance(value, _Marked) else value
-        if np.shape(data_part)[:1] != (len(table),):
-            raise DataError(f"{self.name} must give one value for each of the {len(table):,} rows.")
-        return value
+            reason = f"{type(cause).__name__}: {str(cause).rstrip('.')}"
+            raise DataError(f"{self.name} cannot be computed: {reason}.{hint}") from cause
+        if isinstance(value, Marked):
+            return replace(value, data=self._in_row_order(value.data, len(table)))
+        return self._in_row_order(value, len(table))
 
-    def _input(self, table: Table, name: Hashable, logical: bool) -> Any:
-        column, raw = table.column(name), table.raw(name)
-        if logical and column.isin([0, 1]).all():
-            return column.astype(bool)
-        if column.dtype == float and not pd.api.types.is_numeric_dtype(raw):
-            # The user who writes region == '3' knows that the column is text.
-            quoted = [node.value for node in ast.walk(syntax(self.name)) if isinstance(node, ast.Constant)]
-            if raw.isin([text for text in quoted if isinstance(text, str)]).any():
-                return raw.astype(object)
-        return column.copy()
+    def _require_level(self, column: Any, literals: list[Any], name: Hashable) -> None:
+        """A comparison with a misspelt level is false in every row, and the term would vanish in silence."""
+        of_labels = column.dtype != float or any(isinstance(each, str) for each in literals)
+        if of_labels and column.dtype.kind not in "mMb" and not column.isin(literals).any():
+            levels = [plain_label(each) for each in column.unique()]
+            raise DataError(f"In {self.name}, {name!r} has no level {literals[0]!r}. {suggestion(literals[0], levels)}")
+
+    def _in_row_order(self, value: Any, n: int) -> Any:
+        if isinstance(value, tuple):
+            raise DataError(f"{self.name} is not one term. Join the terms of a formula with +.")
+        if np.shape(value)[:1] != (n,):
+            raise DataError(f"{self.name} must give one value for each of the {n:,} rows.")
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.equals(pd.RangeIndex(n)):
+            # Grouping and sorting reorder the rows, and the index says how. Grouping also adds levels before it.
+            places = value.index.get_level_values(-1)
+            if places.dtype.kind == "i" and np.array_equal(np.sort(places), np.arange(n)):
+                return value.iloc[np.argsort(places)].reset_index(drop=True)
+        return value
 
     def coded(self, table: Table) -> Any:
         """The value as patsy needs it: finite floats, or `Levels`."""
         value = self.value(table)
-        if isinstance(value, _Marked):
+        if isinstance(value, Marked):
             return self._levels(value, table)
-        if np.ndim(value) == 1:
+        if np.ndim(value) == 1 and getattr(value, "dtype", None) != np.float64:
             value = clean(pd.Series(value).reset_index(drop=True))
             if value.dtype == object:
                 self._refuse_stray_words(value)
             if value.dtype == object or isinstance(value.dtype, pd.CategoricalDtype):
-                return self._levels(_Marked(value), table)
+                return self._levels(Marked(value), table)
         if np.ndim(value) > 2 or np.asarray(value).dtype.kind not in "fiub":
             raise DataError(f"{self.name} holds neither real numbers nor categories. Convert it: a date to years, say.")
         numbers = np.asarray(value, dtype=float)
@@ -116,16 +111,17 @@ class Factor:
     def _refuse_stray_words(self, column: Any) -> None:
         labels = column.dropna().astype(str).unique()
         words = words_among(labels)
-        garbled = [word for word in words if re.fullmatch(r"\s*[-+−$€£]?\d[\d.,' \xa0]*%?\s*", str(word))]
-        markers = {"na", "n/a", "null", "missing", ".", "?", "-", "#n/a"}
-        only_markers = len(words) < len(labels) and all(str(word).strip().lower() in markers for word in words)
+        # A few labels such as '10 mg' are levels. Dozens of them are a measurement with its unit.
+        pattern = _GARBLED_NUMBER + (r"[^\W\d]*" if len(labels) > 20 else "")
+        garbled = [word for word in words if re.fullmatch(pattern, str(word).strip())]
+        only_markers = len(words) < len(labels) and all(_MISSING_MARKER.fullmatch(str(word).strip()) for word in words)
         if only_markers or len(labels) - len(words) + len(garbled) > max(len(labels) / 2, 2):
             raise DataError(
                 f"{self.name} is mostly numbers, but {listing(map(repr, words), 4)} cannot be read as numbers. Correct "
                 f"those values or mark them as missing. If each value is a category, write C({self.name})."
             )
 
-    def _levels(self, marked: _Marked, table: Table) -> Levels:
+    def _levels(self, marked: Marked, table: Table) -> Levels:
         try:
             found = pd.Categorical(marked.data).remove_unused_categories()
         except (TypeError, ValueError, NotImplementedError):
@@ -147,69 +143,29 @@ class Factor:
         return levels
 
 
-class _Binder(ast.NodeTransformer):
-    """Gives each column a private name, so that columns, patsy's functions and the caller's names cannot collide."""
+def _input(table: Table, name: Hashable, use: Use, quoted: list[str]) -> Any:
+    column = table.column(name)
+    if use == "truth" and column.isin([0, 1]).all():
+        return column.astype(bool)
+    if column.dtype == float and (quoted or use == "label") and (raw := table.raw(name)).dtype.kind not in "fb":
+        # The user who writes region == '3' knows that the column is text.
+        if raw.dtype.kind not in "iu" and raw.isin(quoted).any():
+            return raw.astype(object)
+        # Codes such as '250.1' and '250.10' are two levels, although they are one number.
+        if use == "label" and len({str(each).strip() for each in raw.unique()}) > column.nunique():
+            return raw.astype(str).str.strip()
+    return column.copy()
 
-    def __init__(self, code: str, table: Table, names: Mapping[str, Any]) -> None:
-        self.code, self.table, self.names = code, table, names
-        self.scope: dict[str, Any] = {}
-        self.slots: dict[str, tuple[Hashable, bool]] = {}
-        self._columns = {unicodedata.normalize("NFKC", name): name for name in table.names if isinstance(name, str)}
-        nodes = list(ast.walk(syntax(code)))
-        self._local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self._local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-        self._logical = False
 
-    def visit(self, node: ast.AST) -> Any:
-        outer = self._logical
-        if not isinstance(node, ast.Name | ast.Call):
-            self._logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
-        result = super().visit(node)
-        self._logical = outer
-        return result
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name) or node.func.id in self._local:
-            self._logical = False
-            return self.generic_visit(node)
-        name = node.func.id
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._slot(node.args[0].value)
-        own = self.names.get(name) if name not in ("C", "I") else None
-        function = own if callable(own) else _Marked if name == "C" else _PATSY.get(name, getattr(builtins, name, None))
-        if function is None:
-            hint = f"Did you mean np.{name}?" if hasattr(np, name) else "Define it before this call."
-            raise DataError(f"{self.code} calls {name}, which is not a known function. {hint}")
-        self._logical = False
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        node.func = self._bind(f"_call_{name}", _Marked if function is patsy.builtins.C else function)
-        return node
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = node.id
-        if name in self._local:
-            return node
-        if name in self._columns:
-            return self._slot(self._columns[name])
-        for scope in (self.names, {"np": np, "pd": pd}, _PATSY, vars(builtins)):
-            if name in scope:
-                if isinstance(scope[name], np.ndarray | pd.Series | pd.DataFrame) and scope[name].shape[:1] == (
-                    len(self.table),
-                ):
-                    raise DataError(
-                        f"{name} in {self.code} is a variable of yours, not a column, so its rows cannot be matched "
-                        f"to the table's. Add it to the table. {suggestion(name, self.table.names)}"
-                    )
-                return self._bind(name, scope[name])
-        raise DataError(f"The table has no column {name!r}. {suggestion(name, self.table.names)}")
-
-    def _bind(self, name: str, value: Any) -> ast.Name:
-        self.scope[name] = value
-        return ast.Name(name, ast.Load())
-
-    def _slot(self, column: Hashable) -> ast.Name:
-        self.table.raw(column)
-        slot = f"_column_{len(self.slots)}"
-        self.slots[slot] = column, self._logical
-        return ast.Name(slot, ast.Load())
+def _evaluate(binding: Binding, data: dict[str, Any]) -> Any:
+    if not any(hasattr(each, "__patsy_stateful_transform__") for each in binding.scope.values()):
+        return eval(binding.code, binding.scope | data)
+    factor = patsy.EvalFactor(binding.code)
+    state: dict[str, Any] = {}
+    for step in range(factor.memorize_passes_needed(state, patsy.EvalEnvironment([binding.scope]))):
+        factor.memorize_chunk(state, step, data)
+        factor.memorize_finish(state, step)
+    value = factor.eval(state, data)
+    # Standardising a constant divides zero by zero, and a constant term should change nothing.
+    constant = all(column.nunique() == 1 for column in data.values())
+    return np.nan_to_num(value) if constant and not isinstance(value, Marked) else value

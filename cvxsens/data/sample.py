@@ -17,7 +17,7 @@ from cvxsens.data.factors import Factor
 from cvxsens.data.table import Table, as_numbers
 from cvxsens.data.terms import Terms
 from cvxsens.data.treatment import find_level, read_treatment
-from cvxsens.errors import DataError, listing
+from cvxsens.errors import DataError, listing, warn
 
 T = TypeVar("T")
 _DESIGNS_KEPT = 32
@@ -42,6 +42,11 @@ class Sample:
     def __init__(self, data: object, roles: Roles, drop_missing: bool) -> None:
         table = Table(data)
         self.roles = roles
+        named = [
+            name for name in (roles.treatment, roles.sample_weights, roles.cluster, *roles.others) if name is not None
+        ]
+        for name in named:
+            table.raw(name)
         is_code = isinstance(roles.outcome, str) and roles.outcome not in table
         names = Terms.of(roles.outcome).names.value if is_code else {}
         outcome = Factor(roles.outcome, table, names, is_code)
@@ -51,8 +56,7 @@ class Sample:
         if roles.treatment in outcome.columns:
             raise DataError(f"The outcome reads the treatment {roles.treatment!r}. Name two different columns.")
 
-        named = [roles.treatment, roles.sample_weights, roles.cluster, *roles.others]
-        used = [*(name for name in named if name is not None), *covariates.columns]
+        used = [*named, *covariates.columns]
         complete = _complete_rows(table, used if roles.treatment is None else [*outcome.columns, *used], drop_missing)
         self.n_incomplete = len(table) - len(complete)
         weights = _sample_weights(complete, roles.sample_weights)
@@ -63,10 +67,17 @@ class Sample:
         self.responded = np.ones(self.n, bool)
         for gap in self.table.missing(outcome.columns).values():
             self.responded &= ~gap
-        self.levels, self.codes = self._arms()
+        try:
+            self.levels, self.codes = self._arms()
+        except DataError as error:
+            if gaps := table.missing(used):
+                raise DataError(f"{error} Rows were dropped for missing values in {listing(gaps)}.") from None
+            raise
         self.treated = self._treated()
         self.outcome = np.full(self.n, np.nan)
         self.outcome[self.responded] = _outcome_values(outcome, self.table.where(self.responded))
+        if np.nanmin(self.outcome) == np.nanmax(self.outcome):
+            warn(f"The outcome {outcome.name} is {np.nanmin(self.outcome):g} in every row analysed. Check its coding.")
         self.covariates = covariates.design(self.table, self.sample_weights)
         self.clusters = None if roles.cluster is None else _clusters(self.table, roles.cluster)
         self._designs: dict[Terms, tuple[Formula | None, Design]] = {}
@@ -189,7 +200,10 @@ def _outcome_values(outcome: Factor, table: Table) -> Floats:
 
 def _clusters(table: Table, name: Hashable) -> Ints:
     # The raw column, because long identifiers would collide as floats.
-    codes, labels = pd.factorize(table.raw(name))
+    try:
+        codes, labels = pd.factorize(table.raw(name))
+    except TypeError:
+        raise DataError(f"The cluster {name!r} must hold one number or label in each row.") from None
     if len(labels) < 2:
         raise DataError(f"The cluster {name!r} has one value, so there is nothing to resample. Name another column.")
     return np.asarray(codes)

@@ -52,22 +52,29 @@ class Table:
         part.index, part._frame = self.index[keep], self._frame[keep].reset_index(drop=True)
         return part
 
+    def no_column(self, name: Hashable) -> DataError:
+        hint = suggestion(name, self.names)
+        if name in self.index.names:
+            hint = "It is in the index: use reset_index() to make it a column."
+        elif "(" in str(name):
+            hint += " A name in a list, or of the treatment, is never evaluated: write a formula, or add the column."
+        return DataError(f"The table has no column {name!r}. {hint}")
+
     def raw(self, name: Hashable) -> Any:
         if not isinstance(name, Hashable):
             raise DataError(
                 f"A column's name was expected, not a {type(name).__name__}. Put it in the table and name it."
             )
         if name not in self:
-            raise DataError(f"The table has no column {name!r}. {suggestion(name, self.names)}")
+            raise self.no_column(name)
         column = self._frame[name]
         if column.ndim > 1:
             raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
         return column
 
     def column(self, name: Hashable) -> Any:
-        raw = self.raw(name)
-        if name not in self._clean:
-            self._clean[name] = clean(raw)
+        if not isinstance(name, Hashable) or name not in self._clean:
+            self._clean[name] = clean(self.raw(name))
         return self._clean[name]
 
     def numbers(self, name: Hashable, role: str) -> Floats:
@@ -75,7 +82,7 @@ class Table:
 
     def missing(self, names: Iterable[Hashable]) -> dict[Hashable, Bools]:
         """Which rows lack a value, for those of the columns that lack any."""
-        gaps = {name: self.column(name).isna().to_numpy() for name in names}
+        gaps = {name: pd.isna(self.column(name).to_numpy()) for name in names}
         return {name: gap for name, gap in gaps.items() if gap.any()}
 
     def cleaned(self) -> Any:
@@ -102,7 +109,9 @@ class Table:
 def clean(column: Any) -> Any:
     """Floats for numbers of any type, also as text, so that nothing overflows or turns into dummies."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        return column.cat.remove_categories(
+            list(filter(_is_blank, column.cat.categories))
+        ).cat.remove_unused_categories()
     if column.dtype == np.float64 or types.is_complex_dtype(column) or column.dtype.kind in "mM":
         return column
     if types.is_numeric_dtype(column):
@@ -111,11 +120,16 @@ def clean(column: Any) -> Any:
         codes, distinct = pd.factorize(column)
     except TypeError:
         return column  # It holds lists or the like, which only the user's own code can read.
-    labels = [None if isinstance(value, str) and not value.strip() else value for value in distinct]
+    labels = [None if _is_blank(value) else value for value in distinct]
     try:
         return pd.Series(np.array([*map(_as_number, labels), np.nan])[codes])
     except (TypeError, ValueError):
         return pd.Series(pd.Series([*labels, None], dtype=object).to_numpy()[codes], dtype=object)
+
+
+def _is_blank(label: object) -> bool:
+    """Empty text, or what ``astype(str)`` makes of a missing value."""
+    return isinstance(label, str) and label.strip() in ("", "nan", "<NA>", "NaT")
 
 
 def _as_number(value: Any) -> float:
@@ -155,6 +169,8 @@ def as_numbers(column: Any, what: str, table: Table) -> Floats:
         )
     values: Floats = column.to_numpy(copy=True)
     require_finite(values, what, table)
+    if np.abs(values).max(initial=0) > 1e100:
+        raise DataError(f"{what} is too large to compute with. Rescale it.")
     return values
 
 

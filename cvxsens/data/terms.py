@@ -44,7 +44,7 @@ class Terms:
             if all(isinstance(name, Hashable) for name in columns):
                 return cls(tuple(dict.fromkeys(columns)))
         raise ModelError(
-            f"Terms must be a formula such as 'age + C(region)' or a list of columns, not a {type(terms).__name__}."
+            f"Terms must be a formula such as 'age + C(region)' or a flat list of columns, not {terms!r:.60}."
         )
 
     @classmethod
@@ -89,10 +89,12 @@ def parse(formula: str) -> tuple[tuple[str, ...], ...]:
 
 
 def _count_terms(node: Any, formula: str) -> int:
-    """Bound the number of terms before patsy expands them, and catch the power that patsy would drop."""
-    chain, counts = [node], []
+    """Bound the number of terms before patsy expands them, and catch the slips that it would pass over in silence."""
+    chain, counts, removals = [node], [], []
     while chain:  # A long sum is a deep tree, so it is walked without recursion.
         part = chain.pop()
+        if part.type == "-" and len(part.args) == 2 and part.args[1].type not in ("ZERO", "ONE"):
+            removals.append(part)
         if part.type in ("+", "-", "~"):
             chain += part.args
         else:
@@ -101,6 +103,13 @@ def _count_terms(node: Any, formula: str) -> int:
         raise DataError(
             f"The formula {formula!r} expands past the limit of {MOST_COLUMNS:,} columns. Use fewer interactions."
         )
+    for part in removals:
+        kept, removed = (patsy.ModelDesc.from_formula(side.origin.relevant_code()).rhs_termlist for side in part.args)
+        if absent := [term.name() for term in removed if term.factors and term not in kept]:
+            raise DataError(
+                f"In the formula {formula!r}, the minus sign removes {absent[0]}, which is not among the terms. "
+                "For a difference write I(a - b), and for a column with a dash in its name write Q('a-b')."
+            )
     return sum(counts)
 
 
@@ -108,6 +117,13 @@ def _count_product(node: Any, formula: str) -> int:
     if not node.args:
         return 1
     left, right = (_count_terms(argument, formula) for argument in node.args)
+    first, second = (argument.origin.relevant_code().strip() for argument in node.args)
+    if node.type in ("*", ":") and left == 1 and first == second:
+        raise DataError(
+            f"In a formula, {first}{node.type}{second} is not a square but the term itself. Write I({first}**2)."
+        )
+    if node.type != "**" and "NUMBER" in (argument.type for argument in node.args):
+        raise DataError(f"In a formula, {node.type} is not arithmetic. Write I({first} {node.type} {second}).")
     if node.type != "**":
         return {":": left * right, "/": left + right}.get(node.type, left * right + left + right)
     if left == 1:
@@ -157,7 +173,7 @@ def polynomial(columns: Sequence[str] | str, degree: int, interactions: bool = F
     'age + wt71 + I(age**2) + I(age * wt71) + I(wt71**2)'
     """
     degree = arguments.whole_number("degree", degree, 1)
-    names = [_quoted(name) for name in dict.fromkeys([columns] if isinstance(columns, str) else columns)]
+    names = [_quoted(name) for name in Terms.of([columns] if isinstance(columns, str) else columns).spec]
     if not names:
         raise ModelError("polynomial needs at least one column.")
     top = max(degree, 2) if interactions else degree

@@ -26,7 +26,7 @@ from cvxsens.nuisance.fits import Fits
 from cvxsens.solve.program import Status
 from cvxsens.solve.solvers import SolverChoice
 
-_CELLS_IN_A_BLOCK = 250_000
+_CELLS_IN_A_BLOCK = 320_000
 _CELLS_KEPT = 4_000_000
 _TOLERATED_SHARE = 0.05
 

@@ -82,7 +82,7 @@ class Point:
             )
         if status is Status.FAILED:
             other = "Try solver=None or another solver" if self.choice.name else "Rescale the set's constraints"
-            advice = "Loosen solver_options, or try solver=None" if self.choice.options else other
+            advice = "Check or loosen solver_options, or try solver=None" if self.choice.options else other
             raise SolverError(f"{self.trouble(estimand)} No bound is given for {name_of(self.model)}. {advice}.")
         ends, troubles = estimand.combine(self.means[None])
         if troubles:

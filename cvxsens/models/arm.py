@@ -6,14 +6,13 @@ from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from cvxsens.arrays import Floats, Ints
 from cvxsens.data.design import Design
 from cvxsens.data.draws import Group
-from cvxsens.data.sample import missing_for_a_set
+from cvxsens.data.guarded import GuardedFrame
 from cvxsens.data.terms import Terms, TermsLike
-from cvxsens.errors import DataError, suggestion
+from cvxsens.errors import DataError
 from cvxsens.nuisance.fits import Fits
 
 Side = Literal["lower", "upper"]
@@ -43,7 +42,8 @@ class Arm:
     size : float
         How many rows the arm stands for, counting sample weights. The true weights sum to about this.
     data : DataFrame
-        The arm's rows of the table. Reading a column that has missing values is an error.
+        The arm's rows of the table, with numbers held as text turned into floats. Selecting a column that has missing
+        values is an error.
 
     Examples
     --------
@@ -116,7 +116,7 @@ class Arm:
 
     @property
     def data(self) -> Any:
-        return _Guarded(self._fits.draws.sample.frame.iloc[self._rows].copy())
+        return GuardedFrame(self._fits.draws.sample.frame.iloc[self._rows].copy())
 
     def design(self, terms: TermsLike | None = None) -> Floats:
         """The expanded terms for the arm's rows, with a constant first column unless the formula removes it.
@@ -150,21 +150,3 @@ class Arm:
         if key not in full.fixed:
             full.fixed[key] = fit(full, self._group)
         return None if full.fixed[key] is None else full.fixed[key][self._places]
-
-
-class _Guarded(pd.DataFrame):
-    """A comparison with a missing value is false in silence, so a set may not select a column that has any."""
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and key not in self.columns:
-            raise _NoColumnError(f"The table has no column {key!r}. {suggestion(key, self.columns)}")
-        picked = super().__getitem__(key)
-        if isinstance(key, str | list) and not any(isinstance(each, bool | np.bool_) for each in key):
-            gaps = pd.DataFrame(picked).isna().sum()
-            if gaps.any():
-                raise missing_for_a_set(gaps[gaps > 0].to_dict())
-        return picked
-
-
-class _NoColumnError(DataError, KeyError):
-    __str__ = DataError.__str__

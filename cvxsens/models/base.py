@@ -96,6 +96,9 @@ class ConstraintSet(ABC):
     def __or__(self, other: object) -> ConstraintSet:
         raise ModelError("A union of sets is not convex. Use & to intersect them, or study.compare to bound each.")
 
+    def __add__(self, other: object) -> ConstraintSet:
+        raise ModelError("Sets are not added. Write a & b to hold both.")
+
     def __bool__(self) -> bool:
         raise ModelError("A set has no truth value: 'a and b' would drop one of them. Write a & b.")
 

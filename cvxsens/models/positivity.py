@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Real
 
-from cvxsens import arguments
 from cvxsens.errors import ModelError
 from cvxsens.models.arm import Arm
 from cvxsens.models.base import SensitivityParameter, call_text, settle
@@ -36,10 +36,12 @@ class Positivity(Box):
     __repr__ = call_text
 
     def __post_init__(self) -> None:
-        advice = "It is the least probability of either arm, such as 0.01."
-        settle(self, delta=arguments.number("Positivity's delta", self.delta, 0, 0.5, advice))
-        if self.delta == 0:
-            raise ModelError(f"Positivity's delta must be above 0. {advice}")
+        if not (isinstance(self.delta, Real) and 0 < self.delta < 0.5):
+            raise ModelError(
+                f"Positivity's delta must be above 0 and below 0.5, not {self.delta!r}. "
+                "It is the least probability of either arm, such as 0.01."
+            )
+        settle(self, delta=float(self.delta))
 
     def limits(self, arm: Arm) -> tuple[float, float]:
         return self.delta / (1 - self.delta) + arm.offset, (1 - self.delta) / self.delta + arm.offset

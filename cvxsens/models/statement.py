@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,6 +33,8 @@ from cvxsens.solve.cones import ConicForm
 from cvxsens.solve.program import Program
 from cvxsens.solve.rows import RowSystem
 from cvxsens.solve.solvers import CVXPY_LOCK
+
+_PANDAS = "pandas and cvxpy do not mix: take .to_numpy() of each column."
 
 
 @dataclass(eq=False)
@@ -81,7 +84,9 @@ def _blamed_on(*owners: ConstraintSet) -> Iterator[None]:
         raise
     except Exception as error:  # A set is the user's own code, so it may raise anything.
         names = " & ".join(dict.fromkeys(map(name_of, owners)))
-        raise ModelError(f"The set {names} raised {type(error).__name__}: {error}") from error
+        frames = traceback.extract_tb(error.__traceback__)
+        mixed = any("pandas" in frame.filename and "matmul" in frame.name for frame in frames)
+        raise ModelError(f"The set {names} raised {type(error).__name__}: {error}{f'. {_PANDAS}' * mixed}") from error
 
 
 def state(sets: Sequence[ConstraintSet], arm: Arm, write_out_lazy: bool = False) -> Statement:
@@ -173,6 +178,8 @@ def _checked_constraints(owner: ConstraintSet, returned: Any, arm: Arm) -> list[
             raise ModelError(
                 f"The set {name} returned a {type(each).__name__} where a cvxpy constraint belongs. "
                 "Return a list of comparisons that involve w, such as [w <= 2 * arm.nominal]."
+                + f" {_PANDAS}"
+                * hasattr(each, "iloc")
             )
         if not each.is_dcp() or any(
             variable.attributes["boolean"] or variable.attributes["integer"] for variable in each.variables()

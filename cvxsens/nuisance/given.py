@@ -52,7 +52,7 @@ class Given(Weighting):
         table = sample.table
         if self.propensity is not None:
             values = table.numbers(self.propensity, "propensity")
-            if np.any(outside := (values <= 0) | (values >= 1)):
+            if np.any(outside := (values < 1e-100) | (values >= 1)):
                 raise DataError(
                     f"The propensity {self.propensity!r} is 0, 1 or beyond in {table.describe_rows(outside)}, which "
                     "then have no counterpart in the other arm. Nothing is clipped: clip or drop those rows yourself."

@@ -24,7 +24,9 @@ def private_copy(learner: object, role: str, method: str = "predict") -> Any:
         from sklearn.base import clone
     except ImportError:
         raise ModelError(f"{role} needs scikit-learn. Install it with: pip install scikit-learn") from None
-    if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, method)):
+    if isinstance(learner, type):
+        raise ModelError(f"{role} must be an estimator, not its class. Call it: {learner.__name__}().")
+    if not (hasattr(learner, "fit") and hasattr(learner, method)):
         raise ModelError(f"{role} must be a scikit-learn estimator with fit and {method} methods, not {learner!r}.")
     copied = clone(learner, safe=False)
     settings = copied.get_params() if hasattr(copied, "get_params") else {}

@@ -12,8 +12,9 @@ from cvxsens import arguments
 from cvxsens.arrays import Floats
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
-from cvxsens.errors import DataError
+from cvxsens.errors import DataError, listing
 from cvxsens.nuisance import learners
+from cvxsens.nuisance.separation import separating_columns
 from cvxsens.nuisance.weighting import Nominal, Weighting, each_resample
 from cvxsens.portable import Portable
 
@@ -79,6 +80,11 @@ class Propensity(Weighting):
         odds, failures = each_resample(draws, sample.n, odds_against)
         nominal = Nominal.from_odds(odds, groups)
         nominal.failures, nominal.scores = failures, scores.get(0) if draws.is_full else None
+        if draws.is_full and (terms := separating_columns(sample, draws.mass[0] > 0)):
+            nominal.cautions.append(
+                f"Separation on {listing(terms)}: some rows have no counterpart in another arm, whatever scores the "
+                "classifier gives them. Merge the level or drop those rows."
+            )
         return nominal
 
     def _scores(self, draws: Draws, b: int) -> Floats:

@@ -14,6 +14,7 @@ from cvxsens.data.sample import Sample
 from cvxsens.data.treatment import describe_levels, find_level
 from cvxsens.errors import DataError, ModelError, listing
 from cvxsens.nuisance.logit import BinaryLogit, Logit, LogitFit, MultinomialLogit
+from cvxsens.nuisance.separation import separating_columns
 from cvxsens.nuisance.weighting import Nominal, Weighting
 
 
@@ -64,8 +65,8 @@ def _judge(
         terms = listing(_separating_terms(sample, fit, draws.mass[b] > 0))
         if any(np.all(odds[group.rows][draws.mass[b, group.rows] > 0] < 1e-5) for group in groups):
             nominal.failures[b] = DataError(
-                f"Perfect separation: {terms} tells the arms apart in every row, so they do not overlap and no "
-                "weights can compare them. Leave that term out, or restrict the study to comparable rows."
+                f"Perfect separation on {terms}: the arms can be told apart in every row, so they do not overlap and "
+                "no weights can compare them. Leave that term out, or restrict the study to comparable rows."
             )
         nominal.separated.add(b)
         nominal.cautions.append(
@@ -77,14 +78,8 @@ def _judge(
 
 def _separating_terms(sample: Sample, fit: LogitFit, present: np.ndarray) -> list[str]:
     design = sample.covariates
-    alone = np.zeros(len(design.varying), bool)
-    for code in np.unique(sample.codes[present]):
-        inside, outside = (design.standard[present & side, 1:] for side in (sample.codes == code, sample.codes != code))
-        if len(outside):
-            apart = (inside.max(axis=0) <= outside.min(axis=0)) | (inside.min(axis=0) >= outside.max(axis=0))
-            alone |= apart & (np.ptp(design.standard[present, 1:], axis=0) > 0)
-    if alone.any() or not len(alone):
-        return [design.names[column] for column in design.varying[alone]]
+    if (alone := separating_columns(sample, present)) or not len(design.varying):
+        return alone
     return design.terms_along(fit.drift[:, -design.basis.shape[1] :])
 
 

@@ -54,7 +54,7 @@ class SolverChoice:
     def of(cls, name: object, options: object) -> SolverChoice:
         if options is not None and not isinstance(options, Mapping):
             raise ModelError(f"solver_options must be a dict of the solver's own options, not {options!r}.")
-        if name is None:
+        if name is None or (isinstance(name, str) and name.lower() == "auto"):
             if options:
                 raise ModelError("solver_options belong to one solver. Name it too, as in solver='CLARABEL'.")
             return cls()

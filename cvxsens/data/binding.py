@@ -1,0 +1,126 @@
+"""Matching the names in one factor's code to the table's columns, patsy's functions and the caller's variables."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import unicodedata
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from cvxsens.data.table import Table
+from cvxsens.data.terms import syntax
+from cvxsens.errors import DataError
+
+Use = Literal["value", "truth", "label"]
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_FROM_R = {"poly": "cs.polynomial or I(x**2)", "factor": "C(...)", "ns": "cr(x, df=4)", "ifelse": "np.where"}
+
+
+@dataclass(frozen=True)
+class Marked:
+    """What ``C(...)`` returns here."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class Binding(ast.NodeTransformer):
+    """Rewrites code so that each column has a private name, which nothing else can collide with.
+
+    ``slots`` maps those names to a column and how it is used, ``scope`` holds every other name, and ``comparisons``
+    lists each column that is tested for equality with literals.
+    """
+
+    def __init__(self, code: str, table: Table, names: Mapping[str, Any]) -> None:
+        self._text, self._table, self._names = code, table, names
+        self.scope: dict[str, Any] = {}
+        self.slots: dict[str, tuple[Hashable, Use]] = {}
+        self.comparisons: list[tuple[str, list[Any]]] = []
+        texts = [name for name in table.names if isinstance(name, str)]
+        # Python normalises the names in code. A column that is spelt exactly so wins.
+        self._columns = {unicodedata.normalize("NFKC", name): name for name in texts} | {name: name for name in texts}
+        nodes = list(ast.walk(syntax(code)))
+        self._local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        self._local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        bound = self.visit(copy.deepcopy(syntax(code)))
+        self.code = ast.unparse(bound)
+        for node in ast.walk(bound):
+            self._note_use(node)
+        del self._table, self._names
+
+    def _note_use(self, node: ast.AST) -> None:
+        if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
+            self._mark(list(ast.iter_child_nodes(node)), "truth")
+        elif isinstance(node, ast.Call) and self.scope.get(getattr(node.func, "id", "")) is Marked:
+            self._mark(list(node.args[:1]), "label")
+        elif isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            self._compare(node.left, node.comparators)
+            self._compare(node.comparators[0], [node.left])
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr == "isin":
+            self._compare(node.func.value, getattr(node.args[0], "elts", []) if node.args else [])
+
+    def _mark(self, nodes: list[ast.AST], use: Use) -> None:
+        for name in (node.id for node in nodes if isinstance(node, ast.Name) and node.id in self.slots):
+            self.slots[name] = self.slots[name][0], use
+
+    def _compare(self, column: ast.AST, others: list[ast.expr]) -> None:
+        literals = [node.value for node in others if isinstance(node, ast.Constant)]
+        if isinstance(column, ast.Name) and column.id in self.slots and literals:
+            self.comparisons.append((column.id, literals))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.func.id in self._local:
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._slot(node.args[0].value)
+        own = self._names.get(name) if name not in ("C", "I") else None
+        function = own if callable(own) else _PATSY.get(name, getattr(builtins, name, None))
+        if function is None:
+            instead = _FROM_R.get(name, f"np.{name}" if hasattr(np, name) else None)
+            hint = f"Did you mean {instead}?" if instead else "Define it before this call."
+            raise DataError(f"{self._text} calls {name}, which is not a known function. {hint}")
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.func = self._bind(f"_call_{name}", Marked if function is patsy.builtins.C else function)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = ast.unparse(node)  # Columns that come from R are often named so.
+        return self._slot(self._columns[dotted]) if dotted in self._columns else self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name, n = node.id, len(self._table)
+        if name in self._local:
+            return node
+        if name in self._columns:
+            return self._slot(self._columns[name])
+        for scope in (self._names, {"np": np, "pd": pd}, _PATSY, vars(builtins)):
+            if name in scope:
+                is_rows = isinstance(scope[name], list | tuple | pd.Series | pd.DataFrame | np.ndarray)
+                if is_rows and getattr(scope[name], "shape", None) != () and len(scope[name]) == n:
+                    raise DataError(
+                        f"{name} in {self._text} is a variable of yours, not a column, so its rows cannot be matched "
+                        "to the table's. Add it to the table."
+                    )
+                return self._bind(name, scope[name])
+        raise self._table.no_column(name)
+
+    def _bind(self, name: str, value: Any) -> ast.Name:
+        self.scope[name] = value
+        return ast.Name(name, ast.Load())
+
+    def _slot(self, column: Hashable) -> ast.Name:
+        self._table.column(column)
+        slot = f"_column_{len(self.slots)}"
+        self.slots[slot] = column, "value"
+        return ast.Name(slot, ast.Load())
