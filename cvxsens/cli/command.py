@@ -1,0 +1,54 @@
+"""One run of the command, from its arguments to its exit status."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import cvxsens as cs
+from cvxsens.cli import console, example
+from cvxsens.cli.analysis import analyse
+from cvxsens.cli.destinations import check_destinations, replace_files
+from cvxsens.cli.export import TABLE_FORMATS
+from cvxsens.cli.figures import PICTURE_FORMATS, bounds_picture, worst_case_picture
+from cvxsens.cli.flags import UsageError, parse
+from cvxsens.cli.text import report
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0 for an answer, 2 for a mistake in the flags, 130 if interrupted, else 1."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", cs.CvxsensWarning)
+            _run(argv, console.Warnings(caught))
+    except SystemExit:  # argparse has printed the help or the version.
+        console.say("", end="")
+    except cs.CvxsensError as error:
+        console.complain("error", str(error))
+        return 2 if isinstance(error, UsageError) else 1
+    except MemoryError:
+        console.complain("error", "Out of memory. Use fewer rows, terms or jobs.")
+        return 1
+    except KeyboardInterrupt:
+        console.complain("error", "Interrupted.")
+        return 130
+    return 0
+
+
+def _run(argv: Sequence[str] | None, cautions: console.Warnings) -> None:
+    flags = parse(argv)
+    wanted = [("--output", path, TABLE_FORMATS.keys()) for path in flags.output]
+    pictures = [
+        ("--plot", flags.plot, bounds_picture),
+        ("--worst-case-plot", flags.worst_case_plot, worst_case_picture),
+    ]
+    check_destinations([*wanted, *((flag, path, PICTURE_FORMATS) for flag, path, _ in pictures if path)], flags.file)
+
+    findings = example.analyse(flags) if flags.file is None else analyse(flags, after_reading=cautions.show)
+    cautions.show(unless_in=findings.notes)
+    console.say(example.report(findings) if flags.file is None else report(findings))
+
+    contents = {path: TABLE_FORMATS[path.suffix.lower()](findings) for path in flags.output}
+    contents |= {path: draw(findings, path.suffix.lower()) for _, path, draw in pictures if path}
+    cautions.show()
+    replace_files(contents)

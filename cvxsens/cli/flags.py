@@ -1,0 +1,244 @@
+"""The flags, their help, and the rules on which go together."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import cvxsens as cs
+from cvxsens.cli.models import MODEL_FLAGS, named_models
+
+_USAGE = "cvxsens [FILE --outcome Y --treatment Z --covariates FORMULA MODEL... [options]]"
+_DESCRIPTION = """\
+Where can an effect lie, if hidden confounding obeys the models that you name?
+With no FILE, cvxsens analyses its bundled example. Formulas are Python code."""
+_EXAMPLES = """\
+examples:
+  Bounds and 95% intervals as hidden confounding grows, with a plot:
+    cvxsens data.csv --outcome y --treatment z --covariates "age + C(region)" \\
+      --odds-ratio 1 1.5 2 --n-boot 1000 --seed 0 --plot out.png
+
+  How much confounding would explain the effect away, and is that a lot?
+    cvxsens data.dta --outcome y --treatment arm --treated drug \\
+      --covariate-columns age "body mass" --quantile-balancing 1 2 3 \\
+      --sensitivity-value --calibrate --output out.json
+
+  Two models at once, and every pair of a treatment's levels:
+    cvxsens data.xlsx --outcome y --treatment dose --covariates age \\
+      --estimand pairwise --positivity 0.05 --estimating-equations"""
+
+_EXAMPLE_TAKES = {"n_boot", "level", "seed", "n_jobs", "solver", "output", "plot"}
+_NEEDS = {
+    "divergence_kind": "divergence",
+    "lipschitz_on": "lipschitz",
+    "equation_terms": "estimating_equations",
+    "equation_target": "estimating_equations",
+    "null": "sensitivity_value",
+    "margin": "sensitivity_value",
+}
+
+
+class UsageError(cs.CvxsensError):
+    """The flags are wrong, whatever the file holds."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See cvxsens --help.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = build_parser()
+    flags, unknown = parser.parse_known_args(argv)
+    if unknown:
+        parser.error(_about_unknown(unknown[0], flags))
+    given = [name for name, value in vars(flags).items() if value is not parser.get_default(name)]
+    if flags.file is not None:
+        _check_combination(flags, given)
+    elif stray := [name for name in given if name not in _EXAMPLE_TAKES]:
+        parser.error(f"{_flag(stray[0])} needs a FILE, given before the flags")
+    return flags
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Without abbreviations, a new flag can never break a script.
+    parser = _Parser(
+        prog="cvxsens",
+        usage=_USAGE,
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "file", nargs="?", type=_path, metavar="FILE", help="delimited text, .xlsx, .dta, .sas7bdat or .parquet"
+    )
+    parser.add_argument("--version", action="version", version=f"cvxsens {cs.__version__}")
+    _add_study(parser.add_argument_group("the study"))
+    _add_models(
+        parser.add_argument_group("models", "All that are named hold together. One of them may have several values.")
+    )
+    _add_weights(parser.add_argument_group("nominal weights", "By default, from a logistic or multinomial regression."))
+    _add_run(parser.add_argument_group("the bootstrap and the solver"))
+    _add_results(parser.add_argument_group("results"))
+    _add_reading(parser.add_argument_group("reading FILE", "Each is detected unless given."))
+    return parser
+
+
+def _add_study(group: Any) -> None:
+    add = group.add_argument
+    add("--outcome", metavar="COLUMN", help='a column, or an expression such as "np.log(y)"')
+    add("--treatment", metavar="COLUMN", help="left out for the estimands mean and nonrespondent_mean")
+    add("--treated", metavar="LEVEL", help="the treated level, unless the levels are 0 and 1")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--covariates", metavar="FORMULA", help='a patsy formula, such as "age + I(age**2) + C(region)"')
+    either("--covariate-columns", nargs="+", action="extend", metavar="COLUMN", help="names, which are never evaluated")
+    either = group.add_mutually_exclusive_group().add_argument
+    either(
+        "--estimand",
+        type=_word,
+        choices=("ate", "att", "atc", "pairwise", "mean", "nonrespondent_mean"),
+        metavar="NAME",
+        help="ate (default), att, atc, pairwise; for missing outcomes, mean or nonrespondent_mean",
+    )
+    either(
+        "--contrast",
+        nargs="+",
+        action="extend",
+        type=_contrast_term,
+        metavar="LEVEL=COEF",
+        help="a sum of the levels' mean outcomes, such as high=1 low=-1",
+    )
+    add("--effect", type=_word, choices=("difference", "ratio", "odds_ratio"), help="default difference")
+    add("--outcome-model", type=_word, choices=("linear", "logistic"), help="augment the estimator with this model")
+    add("--unstabilized", "--unstabilised", action="store_true", help="divide by the rows, not the weights' sum")
+    add("--sample-weights", metavar="COLUMN", help="survey weights")
+    add("--cluster", metavar="COLUMN", help="resample whole clusters")
+    add("--missing", type=_word, choices=("raise", "drop"), help="stop at incomplete rows (default), or drop them")
+
+
+def _add_models(group: Any) -> None:
+    add = group.add_argument
+    for model in MODEL_FLAGS:
+        count = "*" if model.name == "estimating_equations" else "+"
+        add(model.flag, nargs=count, action="extend", type=_number, metavar=model.metavar, help=model.help)
+    add("--divergence-kind", type=_word, choices=("kl", "chi2", "tv"), help="default kl")
+    add("--lipschitz-on", metavar="FORMULA", help="the coordinates (default: the covariates and the outcome)")
+    add("--equation-terms", metavar="FORMULA", help="the terms to balance (default: the covariates)")
+    add(
+        "--equation-target",
+        type=_word,
+        choices=("population", "nominal"),
+        help="balance to the rows that an arm stands for (default), or as the nominal weights do",
+    )
+
+
+def _add_weights(group: Any) -> None:
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--continuation-ratio", nargs="+", metavar="LEVEL", help="for ordered levels, the lowest first")
+    either(
+        "--stable-balancing",
+        nargs="?",
+        const=cs.StableBalancing().tolerance,
+        type=_number,
+        metavar="TOLERANCE",
+        help="least variance, with balance to TOLERANCE standard deviations (default %(const)s)",
+    )
+    either("--entropy-balancing", action="store_true", help="greatest entropy, with exact balance")
+    either("--given-propensity", metavar="COLUMN", help="your own propensity scores")
+    either("--given-weights", metavar="COLUMN", help="your own weights")
+
+
+def _add_run(group: Any) -> None:
+    add = group.add_argument
+    add("--n-boot", type=int, metavar="N", help="resamples; without them a FILE gets bounds but no intervals")
+    add("--level", type=_number, default=0.95, help="of the intervals (default 0.95)")
+    add("--seed", type=int, help="repeats a run; without it, one is drawn and printed")
+    add("--n-jobs", type=int, default=1, metavar="N", help="processes (default 1; -1 for every core)")
+    add("--solver", metavar="NAME", help="CLARABEL, ECOS, SCS, HIGHS... (default: the fastest exact route)")
+
+
+def _add_results(group: Any) -> None:
+    add = group.add_argument
+    add("--sensitivity-value", action="store_true", help="find the least value at which the null is reached")
+    add("--null", type=_number, metavar="EFFECT", help="for that search (default 0, or 1 for a ratio)")
+    add("--margin", type=_number, help="search for null - MARGIN or null + MARGIN instead, for equivalence")
+    add(
+        "--calibrate", action="store_true", help="how far each covariate moves the odds; also marked on a plot of GAMMA"
+    )
+    add("--binding", action="store_true", help="list the constraints that bind, at the last value")
+    add(
+        "--output", action="append", default=[], type=_path, metavar="PATH", help="write .csv or .json; may be repeated"
+    )
+    add("--plot", type=_path, metavar="PATH", help="plot the bounds, as .png, .pdf or .svg")
+    add("--worst-case-plot", type=_path, metavar="PATH", help="plot the extreme weights, at the last value")
+
+
+def _add_reading(group: Any) -> None:
+    add = group.add_argument
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--separator", metavar="CHARACTER", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="a point or a comma")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
+
+
+def _check_combination(flags: argparse.Namespace, given: list[str]) -> None:
+    if flags.outcome is None:
+        raise UsageError("Name the outcome's column with --outcome. See cvxsens --help.")
+    if flags.treatment is None and flags.estimand not in ("mean", "nonrespondent_mean"):
+        raise UsageError("Name the treatment's column with --treatment. For missing outcomes, use --estimand mean.")
+    for name, other in _NEEDS.items():
+        if name in given and other not in given:
+            raise UsageError(f"{_flag(name)} needs {_flag(other)}.")
+    models = named_models(flags)
+    if not models:
+        raise UsageError("Name at least one model, as in --odds-ratio 1 1.5 2. See cvxsens --help.")
+    if len(varied := [model.flag for model, values in models.items() if len(values) > 1]) > 1:
+        raise UsageError(f"Only one model may have several values, and {' and '.join(varied)} do.")
+    if flags.contrast and len(dict(flags.contrast)) < len(flags.contrast):
+        raise UsageError("--contrast names a level twice. Give each level one coefficient.")
+    for name in ("sensitivity_value", "calibrate", "binding", "worst_case_plot"):
+        if flags.estimand == "pairwise" and name in given:
+            raise UsageError(f"{_flag(name)} is about one effect. Pick a pair with --contrast A=1 B=-1, not pairwise.")
+
+
+def _about_unknown(argument: str, flags: argparse.Namespace) -> str:
+    if not argument.startswith("-"):
+        return f"{argument!r} belongs to no flag. Put quotes around a formula or a name that has spaces"
+    name = argument.partition("=")[0]
+    nearest = difflib.get_close_matches(name, [_flag(known) for known in vars(flags) if known != "file"], n=1)
+    return f"There is no flag {name}" + (f": the nearest is {nearest[0]}" if nearest else "")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _word(text: str) -> str:
+    return text.lower().replace("-", "_")
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        advice = "Use a decimal point, and spaces between values" if "," in text else "FILE goes before the flags"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number. {advice}") from None
+
+
+def _contrast_term(text: str) -> tuple[str, float]:
+    level, _, coefficient = text.rpartition("=")
+    try:
+        if level:
+            return level, float(coefficient)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a level and its coefficient, such as high=1 or low=-1")
