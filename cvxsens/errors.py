@@ -86,7 +86,7 @@ def _is_own(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[CvxsensWarning] = CvxsensWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=outside_frame()[1] + 1)
+    warnings.warn(message, category, stacklevel=outside_frame()[1])
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -34,7 +34,7 @@ def bounds(model: ConstraintSet, fits: Fits, estimand: Estimand, options: Option
     if interval.is_doubtful:
         warn(interval.left_out(), BootstrapWarning)
     notes = [
-        *filter(None, [interval.left_out()]),
+        *filter(None, [interval.left_out(), interval.falls_inside(lower, upper)]),
         *resampling_notes(fits, options, point.used_nominal, interval.separated),
     ]
     return Bounds(
@@ -99,6 +99,8 @@ def table(
             warn(notes[-1])
         elif solved and interval.is_doubtful:
             doubts.append(notes[-1])
+        if note := interval.falls_inside(*ends):
+            notes.append(f"{where}: {note}")
         rows.append(
             {
                 **labels,

@@ -182,6 +182,13 @@ class Interval:
     def is_doubtful(self) -> bool:
         return len(self.status) - self.n_feasible > _TOLERATED_SHARE * len(self.status)
 
+    def falls_inside(self, lower: float, upper: float) -> str:
+        """A caution if the interval does not hold the full sample's bounds; else empty."""
+        rounding = 1e-6 * (upper - lower) + 1e-12 * abs(lower) if np.isfinite(upper) else 0.0
+        if self.n_feasible > 1 and (self.lower > lower + rounding or self.upper < upper - rounding):
+            return "The interval does not cover the bounds, since a resample lacks some of the rows that reach them."
+        return ""
+
     def left_out(self) -> str:
         """What a reader should know about the resamples that were left out; empty if none was."""
         total = len(self.status)

@@ -23,9 +23,12 @@ from cvxsens.solve.solvers import SolverChoice
 _MOST_TOLERANCE = 1000.0
 
 
-def explain_empty(model: ConstraintSet, fits: Fits, empty: End) -> InfeasibleError:
-    sample, group = fits.recipe.sample, empty.statement.arm._group
-    sets = sets_in(model, sample, group)
+def explain_empty(model: ConstraintSet, fits: Fits, empties: Sequence[End]) -> InfeasibleError:
+    """From one empty end for each arm that has one. The arm that needs the most tolerance is the one explained."""
+    remedies = [(*_least_tolerance(model, fits, empty), empty) for empty in empties]
+    least, last_empty, empty = max(remedies, key=lambda remedy: remedy[0])
+    group = empty.statement.arm._group
+    sets = sets_in(model, fits.recipe.sample, group)
     for candidate in list(sets):
         rest = [each for each in sets if each is not candidate]
         if rest and (smaller := _empty_end(rest, fits, group, [empty.side])):
@@ -33,9 +36,11 @@ def explain_empty(model: ConstraintSet, fits: Fits, empty: End) -> InfeasibleErr
     names = tuple(map(name_of, sets))
     clash = f"{names[0]} cannot be met" if len(names) == 1 else f"{' and '.join(names)} cannot be met together"
     message = f"The set is empty (infeasible) in {group.label}: {clash}."
+    if others := [each.statement.arm._group.label for each in empties if each.statement.arm._group is not group]:
+        message += f" It is also empty in {listing(others)}."
 
     has_equations = any(isinstance(each, EstimatingEquations) for each in sets)
-    tolerance, last_empty = _least_tolerance(model, fits, group) if has_equations else (None, None)
+    tolerance = round_up(least) if least < np.inf else None
     terms = _terms_at_fault(last_empty or empty)
     if terms:
         message += f" The terms at fault, the worst first: {listing(terms)}."
@@ -48,7 +53,7 @@ def explain_empty(model: ConstraintSet, fits: Fits, empty: End) -> InfeasibleErr
             " No tolerance would do, because the other sets or the weights' total are at fault: loosen the limits."
         )
     else:
-        message += " Loosen one of them."
+        message += f" Loosen {'it' if len(names) == 1 else 'one of them'}."
     message += " study.least_feasible(family) finds the least parameter at which a family is not empty."
     return InfeasibleError(message, group.level, names, terms, tolerance)
 
@@ -71,28 +76,26 @@ def _empty_end(
     return None
 
 
-def _least_tolerance(model: ConstraintSet, fits: Fits, first: Group) -> tuple[float | None, End | None]:
-    """The least that serves every arm, and the proof of emptiness just below it in the arm ``first``."""
-    least, proof = 0.0, None
-    for group in sorted(fits.recipe.weighted, key=lambda group: group is not first):
-        sets = sets_in(model, fits.recipe.sample, group)
+def _least_tolerance(model: ConstraintSet, fits: Fits, empty: End) -> tuple[float, End | None]:
+    """The least that serves one arm (infinite if none does), and the proof of emptiness just below it."""
+    group = empty.statement.arm._group
+    sets = sets_in(model, fits.recipe.sample, group)
+    if not any(isinstance(each, EstimatingEquations) for each in sets):
+        return np.inf, None
 
-        def empty_at(tolerance: float, sets: list[ConstraintSet] = sets, group: Group = group) -> End | None:
-            return _empty_end([_loosened(each, tolerance) for each in sets], fits, group, list(SIGNS), proved=False)
+    def empty_at(tolerance: float) -> End | None:
+        return _empty_end([_loosened(each, tolerance) for each in sets], fits, group, list(SIGNS), proved=False)
 
-        if not (below := empty_at(least)):
-            continue
-        if empty_at(_MOST_TOLERANCE):
-            return None, (empty_at(_MOST_TOLERANCE) if group is first else proof)
-        low, high = max(least, 1e-9), _MOST_TOLERANCE
-        while high > low * (1 + 1e-4):
-            middle = float(np.sqrt(low * high))
-            if found := empty_at(middle):
-                low, below = middle, found if found.solution.outcome is Status.INFEASIBLE else below
-            else:
-                high = middle
-        least, proof = high, proof or below
-    return (round_up(least) if least else None), proof
+    if proof := empty_at(_MOST_TOLERANCE):
+        return np.inf, proof
+    low, high = 1e-9, _MOST_TOLERANCE
+    while high > low * (1 + 1e-4):
+        middle = float(np.sqrt(low * high))
+        if found := empty_at(middle):
+            low, proof = middle, found if found.solution.outcome is Status.INFEASIBLE else proof
+        else:
+            high = middle
+    return high, proof
 
 
 def _loosened(each: ConstraintSet, tolerance: float) -> ConstraintSet:

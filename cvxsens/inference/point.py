@@ -65,7 +65,9 @@ class Point:
         end = self._worst(estimand)
         label, solution = end.statement.arm._group.label, end.solution
         if solution.outcome is Status.INFEASIBLE:
-            return f"The set is empty in {label}."
+            last = [self.ends[place][-1] for place in estimand.places if self.ends[place]]
+            labels = [each.statement.arm._group.label for each in last if each.solution.outcome is Status.INFEASIBLE]
+            return f"The set is empty in {' and '.join(labels)}."
         if solution.outcome is Status.UNBOUNDED:
             return f"The weights are unbounded in {label}: they can grow without limit towards its {end.side} end."
         return f"{solution.solver} failed on the {end.side} end of {label}: {solution.message}."
@@ -74,7 +76,8 @@ class Point:
         """The effect's bounds, or the error that says why there are none."""
         status = self.status(estimand)
         if status is Status.INFEASIBLE:
-            raise explain_empty(self.model, self.fits, self._worst(estimand))
+            empties = [end for end in self.every_end if end.solution.outcome is Status.INFEASIBLE]
+            raise explain_empty(self.model, self.fits, empties)
         if status is Status.UNBOUNDED:
             raise UnboundedError(
                 f"{name_of(self.model)} gives no bound. {self.trouble(estimand)} Join it with a set that limits the "

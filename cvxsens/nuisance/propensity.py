@@ -30,7 +30,8 @@ class Propensity(Weighting):
     Parameters
     ----------
     classifier : estimator
-        Any scikit-learn classifier with ``predict_proba``. It sees the expanded covariates, and is never changed.
+        Any scikit-learn classifier with ``predict_proba``. It is never changed. It sees the expanded covariates
+        that vary, in patsy's order, so a learner that draws columns at random depends on the order of the terms.
     folds : int, default 5
         Each row's score comes from a fit to the other folds. 1 fits all rows at once.
     clip : float, optional
