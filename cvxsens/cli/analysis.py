@@ -60,17 +60,16 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
     tabulate = study.pairwise if flags.estimand == "pairwise" else study.sweep
     table = tabulate(family, family.values, **options)
 
-    # An empty set is an answer. A table of nothing but failures is not.
     statuses = set(table.to_frame()["status"])
+    diagnosis = () if "optimal" in statuses else _diagnose(study, family.models[-1], flags.solver)
     if not statuses & {"optimal", "infeasible"}:
         raise cs.ModelError(" ".join(["There are no bounds.", *table.notes[:3]]))
     marks = calibration if family.varied.name in ("odds_ratio", "quantile_balancing") else None
-    diagnosis = _why_empty(study, family.models[-1], flags.solver) if statuses == {"infeasible"} else ()
     return Findings(table, sensitivity, calibration, marks, worst_case, flags.binding, diagnosis)
 
 
-def _why_empty(study: cs.Study, model: cs.ConstraintSet, solver: str | None) -> tuple[str, ...]:
-    """A table only says that a set is empty. The error of `bounds` names the terms at fault and a remedy."""
+def _diagnose(study: cs.Study, model: cs.ConstraintSet, solver: str | None) -> tuple[str, ...]:
+    """Unlike a table's notes, the errors of `bounds` give a remedy. An empty set is an answer, so it is a note."""
     try:
         study.bounds(model, solver=solver)
     except cs.InfeasibleError as error:

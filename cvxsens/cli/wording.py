@@ -25,6 +25,8 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
         r"OddsRatio\(2\), Positivity\(0\.01\) or EstimatingEquations\(\)",
         "--odds-ratio 2, --positivity 0.01 or --estimating-equations",
     ),
+    (r"study\.least_feasible\(family\) finds", "Several values after the model's flag show"),
+    (r"Try solver=None or another solver", "Leave out --solver, or name another"),
     (r"leave solver=None", "leave out --solver"),
     (r"(?<= with )on=", "--lipschitz-on"),
     (r"give a list of column names", "use --covariate-columns"),
