@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import math
 import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -55,7 +56,22 @@ class Binding(ast.NodeTransformer):
         self.code = ast.unparse(bound)
         for node in ast.walk(bound):
             self._note_use(node)
+        self.widest_spline = max(map(self._spline_width, ast.walk(bound)))
         del self._table, self._names
+
+    def _spline_width(self, node: ast.AST) -> float:
+        """The columns that a spline asks for, read from its arguments so that it can be refused before it is built."""
+        function = self.scope.get(getattr(getattr(node, "func", None), "id", ""))
+        if not isinstance(node, ast.Call) or not any(function is _PATSY[name] for name in ("bs", "cr", "cc", "te")):
+            return 1
+        if function is _PATSY["te"]:
+            return math.prod(map(self._spline_width, node.args))
+        given = [*node.args[1:3], *(each.value for each in node.keywords if each.arg in ("df", "knots"))]
+        try:
+            sizes = [eval(ast.unparse(each), dict(self.scope)) for each in given]
+            return max([1, *(len(size) if np.ndim(size) else size for size in sizes if size is not None)])
+        except Exception:  # It reads a column, or is wrong: evaluating the factor will tell.
+            return 1
 
     def _note_use(self, node: ast.AST) -> None:
         if isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):

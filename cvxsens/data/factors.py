@@ -13,7 +13,7 @@ import pandas as pd
 import patsy
 
 from cvxsens.data.binding import Binding, Marked, Use
-from cvxsens.data.limits import MOST_COLUMNS
+from cvxsens.data.limits import MOST_CELLS, MOST_COLUMNS
 from cvxsens.data.table import Table, clean, plain_label, require_finite, words_among
 from cvxsens.data.terms import syntax
 from cvxsens.errors import CvxsensError, DataError, listing, suggestion
@@ -44,6 +44,11 @@ class Factor:
         self.columns = list(dict.fromkeys(column for column, _ in self._binding.slots.values()))
         if not self.columns:
             raise table.no_column(self.name)
+        if (width := self._binding.widest_spline) > MOST_COLUMNS or width * len(table) > MOST_CELLS:
+            raise DataError(
+                f"{self.name} expands to {width:,} columns on {len(table):,} rows, past the limit of {MOST_COLUMNS:,} "
+                f"columns or {MOST_CELLS:,} cells. Give it fewer degrees of freedom."
+            )
 
     def value(self, table: Table) -> Any:
         """Whatever the expression gives, in the order of the rows."""

@@ -8,6 +8,8 @@ import itertools
 import keyword
 import math
 import re
+import sys
+import textwrap
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -74,8 +76,12 @@ class Terms:
 @functools.lru_cache(maxsize=256)
 def parse(formula: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side, each as the code of its factors. The constant is the empty term."""
+    text, formula = formula, textwrap.shorten(formula, 200, placeholder=" …") or formula[:200]
+    # patsy recurses a few frames for each term of a sum, which the usual limit allows for only some hundreds.
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 4 * MOST_COLUMNS)
     try:
-        tree = parse_formula(formula if formula.strip() else "1")
+        tree = parse_formula(text if text.strip() else "1")
         if len(tree.args) > 1:
             raise DataError(f"The formula {formula!r} has a left-hand side. Give only what follows the '~'.")
         _count_terms(tree, formula)
@@ -85,6 +91,8 @@ def parse(formula: str) -> tuple[tuple[str, ...], ...]:
             f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. "
             "Write a column whose name is not a Python name as Q('its name'), or give a list of column names."
         ) from None
+    finally:
+        sys.setrecursionlimit(limit)
     return tuple(tuple(factor.code for factor in term.factors) for term in described.rhs_termlist)
 
 
@@ -99,10 +107,8 @@ def _count_terms(node: Any, formula: str) -> int:
             chain += part.args
         else:
             counts.append(_count_product(part, formula))
-    if sum(counts) > 10 * MOST_COLUMNS:
-        raise DataError(
-            f"The formula {formula!r} expands past the limit of {MOST_COLUMNS:,} columns. Use fewer interactions."
-        )
+    if sum(counts) > 10 * MOST_COLUMNS or len(counts) > MOST_COLUMNS + 1:
+        raise DataError(f"The formula {formula!r} expands past the limit of {MOST_COLUMNS:,} columns. Use fewer terms.")
     for part in removals:
         kept, removed = (patsy.ModelDesc.from_formula(side.origin.relevant_code()).rhs_termlist for side in part.args)
         if absent := [term.name() for term in removed if term.factors and term not in kept]:

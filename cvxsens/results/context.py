@@ -72,6 +72,11 @@ class Result(Printable):
         return self._context.notes
 
     @property
+    def estimand(self) -> str:
+        """What is estimated, in words."""
+        return self._context.estimand
+
+    @property
     def estimate(self) -> float:
         """The estimate with no hidden confounding; NaN if no nominal weights were fitted, or there are several."""
         return self._context.estimate

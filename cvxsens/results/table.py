@@ -74,14 +74,19 @@ class BoundsTable(Result):
         """
         from cvxsens.results.plots.bounds import plot_bars, plot_sweep
 
-        if self.parameter and "first" not in self._frame:
-            axes = plot_sweep(self._frame, self._context, self.parameter, self.level, ax)
+        if self.parameter and "first" not in self._frame and (len(self._frame) > 1 or marks is not None):
+            axes = plot_sweep(self._frame, self._context, self.parameter, self.level, ax, self._assumed())
             if marks is not None and not isinstance(marks, Calibration):
                 raise ModelError("marks must be the result of study.calibrate().")
             return axes if marks is None else marks.mark(axes)
         if marks is not None:
             raise ModelError("marks lie along a parameter, so they need the plot of a sweep.")
-        return plot_bars(self._frame, self._labels()[1], self._context, self.level, ax, self.parameter)
+        return plot_bars(self._frame, self._labels()[1], self._context, self.level, ax, self.parameter, self._assumed())
+
+    def _assumed(self) -> str:
+        """The model, or the two ends of a family; empty if the rows name their own."""
+        first, *others = dict.fromkeys(self._frame["model"])
+        return first if not others else f"{first} to {others[-1]}" if self.parameter else ""
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
         """The columns that name the rows. Names that are tuples, as in a ladder, take a column for each part."""
@@ -120,9 +125,6 @@ class BoundsTable(Result):
                 cells + ([span(row.ci_lower, row.ci_upper, show), f"{row.n_feasible:,}"] if self.n_boot else [])
             )
         resampled = [f"{percent(self.level)} interval", "Feasible"] if self.n_boot else []
-        models = list(dict.fromkeys(frame["model"]))
-        answer = self._context.estimate_line(figures)
-        if self.parameter or len(models) == 1:
-            answer.insert(0, ("Assuming", models[0] + (f" to {models[-1]}" if len(models) > 1 else "")))
+        answer = [("Assuming", self._assumed())] * bool(self._assumed()) + self._context.estimate_line(figures)
         grid = Grid([*header, "Bounds", "Width", *resampled], rows, len(header))
         return self._context.report(answer, grid, self._context.resampling_line(self.n_boot, self.seed))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.spatial import ConvexHull
 
+from cvxsens.arrays import Floats, Ints
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style
 from cvxsens.results.report import formatter
@@ -22,7 +23,7 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
         frame[name].to_numpy(float) for name in ("strength", "imbalance_before", "imbalance_after")
     )
     widest, strongest = max(before.max(initial=0), after.max(initial=0), 0.05), strength.max(initial=0)
-    right = 1.55 * widest
+    right = 1.35 * widest
     top = max(1.15 * strongest, 2.2 * bias / right) or 1.0
 
     if after.max(initial=0) > 0 and strongest > 0:
@@ -35,7 +36,6 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
     if bias > 0:
         curve = np.geomspace(bias / top, right, 200)
         ax.plot(curve, bias / curve, color="black", label=f"Bias of {formatter([bias])(bias)}")
-    ax.hlines(strength, after, before, color=style.GREY, linewidth=0.5, alpha=0.5)
     ax.scatter(before, strength, color=style.DARK, s=24, label="Before weighting", zorder=3, clip_on=False)
     ax.scatter(
         after,
@@ -50,22 +50,27 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
     )
 
     named = np.argsort(-before * strength)[:_MOST_LABELS]
-    named = named[np.argsort(strength[named])]
-    heights = style.spread_out((strength[named] / top).tolist(), 0.06, 0.03, 0.97)
-    for place, height in zip(named, heights, strict=True):
-        ax.annotate(
-            style.term_label(frame["term"].iloc[place], 24),
-            (before[place], strength[place]),
-            (1.1 * widest, height * top),
-            va="center",
-            fontsize=8,
-            parse_math=False,
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "linestyle": ":", "relpos": (0, 0.5)},
-        )
+    points = np.column_stack([before / right, strength / top])
+    labels = [style.term_label(term, 24) for term in frame["term"].iloc[named]]
+    for label, point, spot in zip(labels, points[named], _label_spots(points, named, labels), strict=True):
+        leader = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0}
+        ax.annotate(label, point, spot, "axes fraction", va="center", fontsize=8, parse_math=False, arrowprops=leader)
     ax.set(xlim=(0, right), ylim=(0, top))
     style.legend_below(ax, 2)
     units = f"Strength: change in {context.outcome}\nfor one standard deviation"
     return style.finish(
         ax, "Imbalance (standard deviations)", units, f"Confounders that give the greatest bias of {model}"
     )
+
+
+def _label_spots(points: Floats, named: Ints, labels: list[str]) -> list[tuple[float, float]]:
+    """For each named point, the nearest place above and to its right that covers no point and no other label."""
+    taken = [(x - 0.01, x + 0.01, y) for x, y in points]
+    spots = []
+    for (x, y), label in zip(points[named], labels, strict=True):
+        left, right = x + 0.025, x + 0.025 + 0.013 * len(label)
+        heights = (y + 0.02 + 0.02 * step for step in range(40))
+        height = next((h for h in heights if all(b < left or a > right or abs(c - h) > 0.04 for a, b, c in taken)), y)
+        taken.append((left, right, height))
+        spots.append((left, height))
+    return spots

@@ -37,7 +37,11 @@ def _figures(frame: Any, context: Context) -> tuple[Floats, tuple[float, float],
     return np.clip(ends.T, *limits), (float(limits[0]), float(limits[1])), logarithmic
 
 
-def plot_sweep(frame: Any, context: Context, parameter: str, level: float, ax: Axes | None) -> Axes:
+def _title(context: Context, model: str, width: int = 200) -> str:
+    return textwrap.fill(context.estimand, width) + (f"\nAssuming {style.shortened(model, 140)}" if model else "")
+
+
+def plot_sweep(frame: Any, context: Context, parameter: str, level: float, ax: Axes | None, model: str) -> Axes:
     ax = style.axes_or_new(ax)
     frame = frame.sort_values("value")
     values = frame["value"].to_numpy(float)
@@ -66,11 +70,17 @@ def plot_sweep(frame: Any, context: Context, parameter: str, level: float, ax: A
         ax.set_xscale("log")
         style.plain_log_axis(ax.xaxis)
     style.legend_below(ax)
-    return style.finish(ax, _AXIS_NAMES.get(parameter, parameter), context.units, context.estimand)
+    return style.finish(ax, _AXIS_NAMES.get(parameter, parameter), context.units, _title(context, model))
 
 
 def plot_bars(
-    frame: Any, labels: Sequence[Sequence[str]], context: Context, level: float, ax: Axes | None, parameter: str | None
+    frame: Any,
+    labels: Sequence[Sequence[str]],
+    context: Context,
+    level: float,
+    ax: Axes | None,
+    parameter: str | None,
+    model: str,
 ) -> Axes:
     """One bar a row, with a gap wherever the first part of the label changes."""
     texts = [
@@ -80,11 +90,13 @@ def plot_bars(
     texts = [textwrap.fill(style.shortened(text, 72), 38) for text in texts]
     starts = [len(label) > 1 and place > 0 and label[0] != labels[place - 1][0] for place, label in enumerate(labels)]
     heights = np.cumsum(1 + 0.6 * np.array(starts))
-    ax = style.axes_or_new(ax, height=1.7 + (0.4 if any("\n" in text for text in texts) else 0.28) * heights[-1])
+    ax = style.axes_or_new(ax, height=1.9 + (0.4 if any("\n" in text for text in texts) else 0.28) * heights[-1])
     (lower, upper, ci_lower, ci_upper), limits, logarithmic = _figures(frame, context)
     if not np.isnan(ci_lower).all():
-        ax.hlines(heights, ci_lower, ci_upper, color=style.DARK, linewidth=1, label=f"{percent(level)} interval")
-        ax.plot(np.r_[ci_lower, ci_upper], np.r_[heights, heights], "|", color=style.DARK, markersize=6)
+        ax.hlines(
+            heights, ci_lower, ci_upper, color=style.DARK, linewidth=1, label=f"{percent(level)} interval", zorder=4
+        )
+        ax.plot(np.r_[ci_lower, ci_upper], np.r_[heights, heights], "|", color=style.DARK, markersize=6, zorder=4)
     ax.hlines(heights, lower, upper, color=style.MIDDLE, linewidth=7, label="Bounds", zorder=3)
     ax.plot(
         np.r_[lower, upper], np.r_[heights, heights], "|", color=style.DARK, markersize=9, markeredgewidth=1.6, zorder=4
@@ -125,4 +137,4 @@ def plot_bars(
     ax.set_yticks(heights, texts, parse_math=False, fontsize=9)
     ax.set_ylim(heights[-1] + 0.7, 0.3)
     style.legend_below(ax)
-    return style.finish(ax, context.units, "", textwrap.fill(context.estimand, 55))
+    return style.finish(ax, context.units, "", _title(context, model, 55))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -72,16 +71,6 @@ def plain_log_axis(axis: Any) -> None:
     axis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.3 else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def spread_out(wanted: Sequence[float], gap: float, low: float, high: float) -> list[float]:
-    """Places for labels, given in increasing order, moved as little as keeps them ``gap`` apart within the limits."""
-    places = [max(place, low) for place in wanted]
-    for at in range(1, len(places)):
-        places[at] = max(places[at], places[at - 1] + gap)
-    for at in reversed(range(len(places))):
-        places[at] = min(places[at], high if at == len(places) - 1 else places[at + 1] - gap)
-    return places
 
 
 def term_label(name: str, most: int) -> str:

@@ -61,6 +61,6 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
             panel,
             f"Outcome, {context.outcome}",
             label,
-            f"{name}, at the effect's {end} bound\n{style.shortened(model, 42)}",
+            f"{name}, at the effect's {end} bound\n{style.shortened(model, 88)}",
         )
     return axes
