@@ -304,6 +304,18 @@ def test_an_ascii_terminal(table, monkeypatch):
     assert rb"\u4f53\u91cd over all rows: +1 x (z = 1)" in stream.buffer.getvalue()
 
 
+@pytest.mark.parametrize("typed", ["e\u0301te\u0301", "été".encode().decode("ascii", "surrogateescape")], ids=ascii)
+def test_accents_as_other_keyboards_and_locales_pass_them(answer, table, typed):
+    table.assign(été=table["x"], arm=table["arm"].replace("drug", "été")).to_csv("data.csv", index=False)
+    document = answer(f"{BASIC} --treatment arm --treated {typed} --covariates {typed}+u")
+    assert_same(document, study_of(table).sweep(cs.OddsRatio, [1, 2]))
+
+
+def test_rows_are_counted_from_one(run, table):
+    table.assign(x=table["x"].mask(table.index == 0, np.inf)).to_csv("data.csv", index=False)
+    assert "first row of data: 1)" in run(BASIC)[2]
+
+
 def test_a_closed_pipe_is_quiet_and_the_files_are_written():
     reader, writer = os.pipe()
     os.close(reader)

@@ -13,7 +13,7 @@ _COVARIATES = (
     "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2) + smokeyrs"
     " + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
 )
-_GAMMA, _DELTA, _SLOPE, _N_BOOT = 1.5, 0.05, 0.3, 200
+_GAMMA, _DELTA, _SLOPE, _N_BOOT = 1.5, 0.05, 0.3, 100
 
 _ROWS = {
     "No hidden confounding": (cs.OddsRatio(1), "The fitted propensity scores are the true ones."),
@@ -58,7 +58,10 @@ _CREDIT = (
     "Data: the NHANES I Epidemiologic Follow-up Study (NHEFS) of the US Centers for Disease Control and Prevention, "
     "as prepared by Hernán and Robins, from the causaldata package."
 )
-_NEXT = "Use --n-boot 1000 or more for intervals to publish. For your own data, see cvxsens --help."
+_NEXT = (
+    f"For speed, the default here is only {_N_BOOT} resamples. Use --n-boot 1000 for steadier intervals.\n"
+    "For your own data, see cvxsens --help."
+)
 
 
 def analyse(flags: Namespace) -> Findings:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import difflib
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -61,7 +62,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _check_combination(flags, given)
     elif stray := [name for name in given if name not in _EXAMPLE_TAKES]:
         parser.error(f"{_flag(stray[0])} needs a FILE, given before the flags")
-    return flags
+    return argparse.Namespace(**{name: _as_typed(value) for name, value in vars(flags).items()})
+
+
+def _as_typed(value: Any) -> Any:
+    """Text in the form that the reader gives it, also where an ASCII locale has left it as bytes. Paths stay."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(_as_typed, value))
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.encode(errors="surrogateescape").decode(errors="replace"))
+    return value
 
 
 def build_parser() -> argparse.ArgumentParser:

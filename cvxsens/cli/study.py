@@ -20,7 +20,7 @@ def read(flags: Namespace) -> pd.DataFrame:
     named += [flags.given_weights, *(flags.covariate_columns or [])]
     for formula in filter(None, [flags.outcome, flags.covariates, flags.equation_terms, flags.lipschitz_on]):
         named += ["".join(parts) for parts in _NAME_IN_FORMULA.findall(formula)]
-    return read_table(
+    table = read_table(
         flags.file,
         encoding=flags.encoding,
         separator=flags.separator,
@@ -28,6 +28,7 @@ def read(flags: Namespace) -> pd.DataFrame:
         sheet=flags.sheet,
         needed=set(filter(None, named)),
     )
+    return table.set_axis(range(1, len(table) + 1))  # Messages name rows by the index, and people count from 1.
 
 
 def build(table: pd.DataFrame, flags: Namespace) -> cs.Study:

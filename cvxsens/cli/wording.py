@@ -27,6 +27,8 @@ _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     ),
     (r"study\.least_feasible\(family\) finds", "Several values after the model's flag show"),
     (r"Try solver=None or another solver", "Leave out --solver, or name another"),
+    (r"(\d rows?) \(index ", r"\1 (counting from the first row of data: "),
+    (r", with pandas\.cut for example", ""),
     (r"leave solver=None", "leave out --solver"),
     (r"(?<= with )on=", "--lipschitz-on"),
     (r"give a list of column names", "use --covariate-columns"),
