@@ -189,6 +189,7 @@ def test_the_further_results_and_their_plots(run, table):
     document, study = json.loads(Path("out.json").read_text()), study_of(table)
     found = study.sensitivity_value(cs.OddsRatio, null=0.1, n_boot=20, seed=document["seed"])
     assert (status, document["format_version"]) == (0, 1)
+    assert document["estimand"] == "Average effect of z (1 against 0) on y"
     assert document["sensitivity_value"]["value"] == pytest.approx(found.value)
     assert f"interval reaches 0.1 at gamma = {found.value:.4g}" in out
     pd.testing.assert_frame_equal(pd.DataFrame(document["calibration"]), study.calibrate(by="column").to_frame())

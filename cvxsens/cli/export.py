@@ -39,8 +39,7 @@ def as_json(findings: Findings) -> bytes:
     document: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "cvxsens_version": cs.__version__,
-        "estimand": table.summary().partition("\n")[0],
-        **_attributes(table, "estimate n_used n_dropped parameter level n_boot seed"),
+        **_attributes(table, "estimand estimate n_used n_dropped parameter level n_boot seed"),
         "bounds": _rows(table).to_dict("records"),
         "notes": [in_flags(note) for note in findings.notes],
     }
