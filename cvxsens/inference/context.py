@@ -30,6 +30,10 @@ def describe(fits: Fits, estimand: Estimand, points: Sequence[Point] | None, not
         except UndefinedEffectError as error:
             notes = [*notes, f"There is no plain estimate. {error}"]
         cautions = warn_of_overlap(fits)
+    for group in recipe.weighted:
+        if recipe.outcome_model and (caution := recipe.outcome_model.caution(sample, group)):
+            warn(caution)
+            cautions.append(caution)
     method = recipe.weighting._describe(sample) if fitted else "none fitted, since the model needs no propensity scores"
     method += "" if recipe.stabilized else "; unstabilised"
     method += f"; augmented by a {recipe.outcome_model.name} outcome model" if recipe.outcome_model else ""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxsens.inference.ends import End
+from cvxsens.inference.ends import SIGNS, End
 from cvxsens.inference.estimands import Estimand
 from cvxsens.inference.point import Point
 from cvxsens.models.base import name_of
@@ -69,7 +69,11 @@ def _duals(end: End) -> Iterator[tuple[str, str, float, bool]]:
             dual = float(np.sum(np.maximum(sign * pull, 0) * own / np.maximum(sharing, 1)))
             yield name, term, dual, dual * typical > _BINDS * spread
     if statement.terms is not None and solution.row_duals is not None:
-        duals = solution.row_duals[0] * unit * float(program.size[0])
+        duals, rows = solution.row_duals[0], program.rows
+        if rows.fixed_total is not None:
+            total = rows.transform[:, : rows.n_equal] @ rows.matrix[:, : rows.n_equal].mean(axis=0)
+            duals = duals + total * program.price_of_total(solution.value[0], SIGNS[end.side])
+        duals = duals * unit * float(program.size[0])
         sizes = np.sqrt(np.mean(statement.terms**2, axis=0))
         for (owner, term), dual, size, equal in zip(statement.rows, duals, sizes, statement.equations, strict=True):
             yield name_of(owner), term, float(dual if equal else abs(dual)), bool(abs(dual) * size > _BINDS * spread)

@@ -48,6 +48,16 @@ class OutcomeModel:
     def is_learner(self) -> bool:
         return self._learner is not None
 
+    def caution(self, sample: Sample, group: Group) -> str:
+        """What to say if the full sample's logistic fit has no maximum; else empty."""
+        if self.name != "logistic" or not (fit := _logit(sample, group).full).separated.any():
+            return ""
+        terms = listing(sample.covariates.terms_along(fit.drift)) if len(sample.covariates.varying) else "the constant"
+        return (
+            f"The logistic outcome model is separated on {terms} in {group.label}, so some predictions are 0 or 1 and "
+            "others may be arbitrary. Use fewer terms, or outcome_model='linear'."
+        )
+
     def adjust(self, draws: Draws, group: Group) -> Adjusted:
         sample = draws.sample
         # Working about the arm's mean keeps the residuals exact when the outcome is far from zero.
@@ -75,16 +85,21 @@ class OutcomeModel:
         if not self._binary:
             moments = (mass * outcome[group.rows]) @ inside @ directions[:, seen]
             return basis @ (directions[:, seen] @ (moments / sizes[seen]))
-        logit = sample.memo(
-            ("outcome logit", group.code),
-            lambda: BinaryLogit(inside, outcome[group.rows] == 1, sample.sample_weights[group.rows]),
-        )
+        logit = _logit(sample, group)
         coefficients, careful = (
             (logit.full.coefficients[None], {0: logit.full}) if draws.is_full else logit.refit(mass[None])
         )
         if careful and not careful[0].converged:
             raise DataError(f"The logistic outcome model did not converge in {group.label}. Use fewer terms.")
         return logit.probabilities(coefficients[0], basis)[1]
+
+
+def _logit(sample: Sample, group: Group) -> BinaryLogit:
+    rows = group.rows
+    return sample.memo(
+        ("outcome logit", group.code),
+        lambda: BinaryLogit(sample.covariates.basis[rows], sample.outcome[rows] == 1, sample.sample_weights[rows]),
+    )
 
 
 def _require_identified(sample: Sample, group: Group, unseen: Floats, needed: np.ndarray) -> None:

@@ -23,25 +23,36 @@ class BalancedCones:
     def __init__(self, form: ConicForm, frame: Frame, rescale: bool = True) -> None:
         self.blocks = form.blocks
         self._cone = np.repeat(*_cone_sizes(form))
-        n_rows = len(form.offset)
-        on_x = form.on_weights[:, frame.moving] * frame.step
-        offset = form.offset - form.on_weights @ frame.floor
         self._known = np.abs(form.offset) + abs(form.on_weights) @ frame.typical
         self.sizes = np.ones(form.on_others.shape[1])
-        self.transform: Any = sparse.eye_array(n_rows, format="csr")
+        self._steps: list[Any] = []
         if rescale:
             heads, signs, constants = _rotated_cones(form)
             self.sizes = self._variable_sizes(form, heads, constants)
-            self.transform = _rotation(heads, signs, constants, self._known + abs(form.on_others) @ self.sizes)
-        on_others = form.on_others * self.sizes
-        largest = abs(self.transform @ sparse.hstack([on_x, on_others], format="csr")).max(axis=1).toarray().ravel()
+            self._steps = _rotation(heads, signs, constants, self._known + abs(form.on_others) @ self.sizes)
+        on_weights, offset = self.transform(form.on_weights), self.transform(form.offset)
+        on_x = on_weights[:, frame.moving] * frame.step
+        rotated = sparse.hstack([on_x, self.transform(form.on_others * self.sizes)], format="csr")
         # A row that is mostly its constant is far from binding, or lost in rounding; it must not set the scale.
-        largest = np.maximum(largest, abs(self.transform) @ self._known * 1e-3 / frame.program.n)
-        scale = self._cone_max(largest)
-        self.transform = sparse.diags_array(1 / np.where(scale > 0, scale, 1.0)[self._cone]) @ self.transform
-        self.on_x = sparse.csr_array(self.transform @ on_x)
-        self.on_others = sparse.csr_array(self.transform @ on_others)
-        self.offset: Floats = self.transform @ offset
+        constant = np.abs(offset) + abs(on_weights) @ frame.typical
+        scale = self._cone_max(
+            np.maximum(abs(rotated).max(axis=1).toarray().ravel(), constant * 1e-3 / frame.program.n)
+        )
+        self._steps.append(sparse.diags_array(1 / np.where(scale > 0, scale, 1.0)[self._cone], format="csr"))
+        rotated = self._steps[-1] @ rotated
+        self.on_x, self.on_others = rotated[:, : len(frame.moving)], rotated[:, len(frame.moving) :]
+        self.offset: Floats = self._steps[-1] @ (offset - on_weights @ frame.floor)
+
+    def transform(self, rows: Any) -> Any:
+        """Stated rows as balanced ones. The steps go one at a time, because their product would lose digits."""
+        for step in self._steps:
+            rows = step @ rows
+        return rows
+
+    def stated_multipliers(self, multipliers: Floats) -> Floats:
+        for step in reversed(self._steps):
+            multipliers = step.T @ multipliers
+        return multipliers
 
     def violation(self, x: Floats, others: Floats) -> float:
         """The worst distance from a cone, relative to the size of the terms in it."""
@@ -110,13 +121,15 @@ def _rotated_cones(form: ConicForm) -> tuple[Ints, Floats, Floats]:
     return heads[rotated], signs[rotated], constants[rotated]
 
 
-def _rotation(heads: Ints, signs: Floats, constants: Floats, row_sizes: Floats) -> Any:
-    """Multiply each cone's constant factor, and divide its other one, by the number that makes them alike."""
-    factor = np.sqrt(np.maximum(row_sizes[heads] + row_sizes[heads + 1] - constants, 1e-12 * constants) / constants)
-    diagonal = np.ones(len(row_sizes))
-    diagonal[heads] = diagonal[heads + 1] = (factor + 1 / factor) / 2
-    beside = np.zeros(len(row_sizes) - 1)
-    beside[heads] = signs * (factor - 1 / factor) / 2
+def _rotation(heads: Ints, signs: Floats, constants: Floats, row_sizes: Floats) -> list[Any]:
+    """Split each cone's head into its two factors, scale them in opposite ways until they are alike, and join them."""
     if not len(heads):
-        return sparse.diags_array(diagonal, format="csr")
-    return sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+        return []
+    factor = np.sqrt(np.maximum(row_sizes[heads] + row_sizes[heads + 1] - constants, 1e-12 * constants) / constants)
+
+    def on_heads(first: Any, above: Any, below: Any, second: Any) -> Any:
+        diagonal, upper, lower = np.ones(len(row_sizes)), np.zeros(len(row_sizes) - 1), np.zeros(len(row_sizes) - 1)
+        diagonal[heads], upper[heads], lower[heads], diagonal[heads + 1] = first, above, below, second
+        return sparse.diags_array([lower, diagonal, upper], offsets=[-1, 0, 1], format="csr")
+
+    return [on_heads(1, signs, 1, -signs), on_heads(factor / 2, 0.5 / factor, factor / 2, -0.5 / factor)]

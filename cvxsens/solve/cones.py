@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -96,23 +96,24 @@ class ConicForm:
         data, self._chain, self._inverse = self._problem.get_problem_data(cp.SCS, ignore_dpp=True)
         self._is_weight = data["c"] != 0
         matrix, offset, dims = sparse.csr_array(data["A"]), np.asarray(data["b"], float), data["dims"]
-        if len(offset) != sum(block.count * block.size for block in _blocks(dims, dims.nonneg)):
+        if len(offset) != sum(block.count * block.size for block in _blocks(dims, dims.zero, dims.nonneg)):
             raise NotImplementedError("they use a cone that cannot be homogenised")
         on_weights, on_others = matrix[:, self._is_weight], matrix[:, ~self._is_weight]
         # Linear rows that say no more than w >= 0 or w <= inf only slow a solver down.
         linear = (np.arange(len(offset)) >= dims.zero) & (np.arange(len(offset)) < dims.zero + dims.nonneg)
         idle = (offset >= 0) & (on_weights.maximum(0).sum(axis=1) == 0) & (abs(on_others).sum(axis=1) == 0)
-        self._kept = ~(linear & (idle | np.isposinf(offset)))
+        equation = np.arange(len(offset)) < dims.zero
+        self._kept = ~(linear & (idle | np.isposinf(offset))) & ~((linear | equation) & _only_rounding(matrix, offset))
         self.on_weights, self.on_others = on_weights[self._kept], on_others[self._kept]
         self.offset: Floats = offset[self._kept]
-        self.blocks = _blocks(dims, int(np.sum(linear & self._kept)))
+        self.blocks = _blocks(dims, int(np.sum(equation & self._kept)), int(np.sum(linear & self._kept)))
 
     @property
     def finite(self) -> bool:
         return all(np.isfinite(part).all() for part in (self.offset, self.on_weights.data, self.on_others.data))
 
-    def fixed_total(self, mass: Floats) -> Floats | None:
-        """``mass @ w``, if the fullest equations among the constraints fix it."""
+    def total_as_rows(self, mass: Floats) -> Floats | None:
+        """The combination of rows that is ``mass @ w``, if the fullest equations among the constraints fix that."""
         if not self.blocks or self.blocks[0].kind != "zero":
             return None
         rows = np.flatnonzero(np.diff(self.on_others.indptr)[self.blocks[0].rows] == 0)
@@ -124,7 +125,7 @@ class ConicForm:
         mix = np.linalg.lstsq(equations.T / lengths, mass, rcond=1e-12)[0] / lengths
         if np.abs(mix @ equations / mass - 1).max() > 1e-10:
             return None
-        return np.array([mix @ self.offset[rows]])
+        return np.bincount(rows, mix, len(self.offset)).astype(float)
 
     def constraint_duals(self, weights: Floats, others: Floats, multipliers: Floats) -> list[tuple[float, float]]:
         """Each stated constraint's dual value (for several rows, the sum of their sizes), and the size of its sides."""
@@ -145,8 +146,23 @@ class ConicForm:
         return found
 
 
-def _blocks(dims: Any, n_linear: int) -> list[Block]:
-    shapes = [("zero", dims.zero, 1), ("linear", n_linear, 1)]
+def _only_rounding(matrix: Any, offset: Floats) -> Bools:
+    """The rows in which two equal sides cancelled, as in the symmetry that cvxpy demands of a symmetric matrix.
+
+    Scaled up like any other row, their noise would become a constraint. Size alone cannot tell it from a constraint in
+    tiny units, but what a cancellation leaves also has only a few significant bits.
+    """
+
+    def is_signal(entries: Floats) -> Bools:
+        with np.errstate(invalid="ignore"):
+            return ~(np.abs(entries) < 1e-7) | (np.frexp(entries)[0] * 2**24 % 1 != 0)
+
+    rows = np.repeat(np.arange(len(offset)), np.diff(matrix.indptr))
+    return ~is_signal(offset) & (np.bincount(rows[is_signal(matrix.data)], minlength=len(offset)) == 0)
+
+
+def _blocks(dims: Any, n_equations: int, n_linear: int) -> list[Block]:
+    shapes = [("zero", n_equations, 1), ("linear", n_linear, 1)]
     shapes += [("second-order", len(list(run)), size) for size, run in groupby(dims.soc)]
     shapes += [("semidefinite", 1, order * (order + 1) // 2) for order in dims.psd]
     shapes += [("exponential", dims.exp, 3), ("power", len(dims.p3d), 3)]

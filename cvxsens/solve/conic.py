@@ -11,7 +11,7 @@ import numpy as np
 from cvxsens.errors import listing
 from cvxsens.solve import solvers
 from cvxsens.solve.balance import BalancedCones
-from cvxsens.solve.certificate import GAP_TOLERANCE
+from cvxsens.solve.certificate import GAP_TOLERANCE, VIOLATION_TOLERANCE
 from cvxsens.solve.frame import Frame
 from cvxsens.solve.homogenise import Goal, Homogenised
 from cvxsens.solve.program import Solution, Status
@@ -71,7 +71,7 @@ class _Attempt:
     def solve(self, with_duals: bool) -> Solution:
         frame = self.frame
         # This goes first because its cuts keep the main program bounded.
-        at_infinity = self._value(*self._reach(Goal.DIRECTION)) if frame.open_ended else np.nan
+        at_infinity = self._value_at_infinity() if frame.open_ended else np.nan
         stated, trouble = self._reach(Goal.OPTIMUM)
         if frame.program.ratio:
             unbounded = at_infinity >= self._value(stated, trouble) - GAP_TOLERANCE
@@ -94,6 +94,13 @@ class _Attempt:
     def _proof_of_emptiness(self, member: Homogenised) -> Solution | None:
         multipliers = member.multipliers()
         return multipliers and self.frame.proves_empty(self.name, *multipliers)
+
+    def _value_at_infinity(self) -> float:
+        """The objective along the best direction in which the weights can grow for ever; NaN if none is found."""
+        stated, trouble = self._reach(Goal.DIRECTION)
+        if not trouble and not stated.violation() <= VIOLATION_TOLERANCE:
+            return np.nan
+        return self._value(stated, trouble)
 
     def _value(self, stated: Homogenised, trouble: str) -> float:
         return np.nan if trouble else float(stated.objective.value) / self.frame.program.n
@@ -132,7 +139,12 @@ class _Attempt:
         solution = self.frame.check(self.name, self.sign, x, *multipliers, violation)
         form = self.frame.program.cones
         if with_duals and solution.outcome is Status.OPTIMAL and form is not None and self.cones is not None:
-            duals = self.cones.transform.T @ stated.cone_multipliers() * self.frame.unit
+            duals, program = (
+                self.cones.stated_multipliers(stated.cone_multipliers()) * self.frame.unit,
+                self.frame.program,
+            )
+            if program.total_in_cones is not None:
+                duals += program.total_in_cones * program.price_of_total(solution.value[0], self.sign)
             solution.cone_duals = form.constraint_duals(self.frame.weights(inside), others * self.cones.sizes, duals)
         return solution
 

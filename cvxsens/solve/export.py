@@ -52,7 +52,7 @@ def _cone_constraints(program: Program, frame: Frame, x: Any, t: Any) -> dict[st
     form = program.cones
     assert form is not None
     cones = BalancedCones(form, frame)
-    on_weights, offset = (cones.transform @ form.on_weights).tocsr(), cones.transform @ form.offset
+    on_weights, offset = cones.transform(form.on_weights), cones.transform(form.offset)
     others = cp.Variable(len(cones.sizes), name="auxiliary") if len(cones.sizes) else None
     stated = {}
     for number, block in enumerate(cones.blocks, 1):

@@ -102,6 +102,16 @@ class Homogenised:
     def scale(self) -> float:
         return float(self.t if isinstance(self.t, float) else self.t.value)
 
+    def violation(self) -> float:
+        """The worst violation of this problem's own constraints, relative to its largest weight."""
+        linear = (
+            each for each in self._constraints if isinstance(each, cp.constraints.Inequality | cp.constraints.Equality)
+        )
+        worst = [np.max(each.violation()) for each in linear]
+        blocks = self.cones.blocks if self.cones is not None else []
+        worst += [each.distance(self.slacks[each.start].value).max() for each in blocks if each.start in self.slacks]
+        return float(np.max(worst) / max(self.x.value.max(), 1.0))
+
     def other_values(self) -> Floats:
         return np.zeros(0) if self.others is None else self.others.value / self.scale
 

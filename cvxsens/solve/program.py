@@ -61,9 +61,21 @@ class Program:
     @cached_property
     def fixed_total(self) -> Floats | None:
         """``sum(mass * w)``, if the constraints fix it: the objective is then linear."""
-        if self.rows.fixed_total is None and self.cones is not None:
-            return self.cones.fixed_total(self.mass[0])
+        if self.cones is not None and self.total_in_cones is not None:
+            return np.array([self.total_in_cones @ self.cones.offset])
         return self.rows.fixed_total
+
+    @cached_property
+    def total_in_cones(self) -> Floats | None:
+        """The combination of the conic form's rows that fixes the total, unless the dense rows do."""
+        if self.cones is None or self.rows.fixed_total is not None:
+            return None
+        return self.cones.total_as_rows(self.mass[0])
+
+    def price_of_total(self, value: float, sign: int) -> float:
+        """What the multiplier of a fixed total lacks, because the solved objective took that total as a constant."""
+        _, centre, spread = self.scaled
+        return sign * (centre - value * self.ratio) / spread
 
     @property
     def fractional(self) -> bool:

@@ -120,6 +120,12 @@ def run(problem: Any, name: str, settings: Mapping[str, Any]) -> tuple[str, floa
             # Accuracy is judged by the checks that follow, which say more than cvxpy's warning does.
             warnings.simplefilter("ignore")
             problem.solve(solver=name, warm_start=False, **settings)
+            if name == "ECOS" and problem.status == cp.OPTIMAL_INACCURATE:
+                # Near the optimum ECOS reports Ctrl-C as this status. It is deterministic, so a second run tells.
+                steps = problem.solver_stats.num_iters
+                problem.solve(solver=name, warm_start=False, **settings)
+                if problem.solver_stats.num_iters != steps:
+                    raise KeyboardInterrupt
     except Exception as error:  # Solvers raise anything from SolverError to ValueError, also for a bad option.
         trouble = f"it raised {type(error).__name__}: {_first_sentence(error)}"
     else:

@@ -33,8 +33,8 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
         ax.fill(
             *outline.T, color=style.ACCENT, alpha=0.22, linewidth=0, label="No stronger than the weighted covariates"
         )
+    curve = np.geomspace(bias / top, right, 200) if bias > 0 else np.zeros(0)
     if bias > 0:
-        curve = np.geomspace(bias / top, right, 200)
         ax.plot(curve, bias / curve, color="black", label=f"Bias of {formatter([bias])(bias)}")
     ax.scatter(before, strength, color=style.DARK, s=24, label="Before weighting", zorder=3, clip_on=False)
     ax.scatter(
@@ -50,7 +50,7 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
     )
 
     named = np.argsort(-before * strength)[:_MOST_LABELS]
-    points = np.column_stack([before / right, strength / top])
+    points = np.column_stack([np.r_[before, curve] / right, np.r_[strength, bias / curve] / top])
     labels = [style.term_label(term, 24) for term in frame["term"].iloc[named]]
     for label, point, spot in zip(labels, points[named], _label_spots(points, named, labels), strict=True):
         leader = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0}
@@ -64,13 +64,13 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
 
 
 def _label_spots(points: Floats, named: Ints, labels: list[str]) -> list[tuple[float, float]]:
-    """For each named point, the nearest place above and to its right that covers no point and no other label."""
+    """For each named point, the nearest place to its right that covers no point and no other label."""
     taken = [(x - 0.01, x + 0.01, y) for x, y in points]
     spots = []
     for (x, y), label in zip(points[named], labels, strict=True):
         left, right = x + 0.025, x + 0.025 + 0.013 * len(label)
-        heights = (y + 0.02 + 0.02 * step for step in range(40))
-        height = next((h for h in heights if all(b < left or a > right or abs(c - h) > 0.04 for a, b, c in taken)), y)
+        heights = (h for step in range(40) for h in (y + 0.02 + 0.02 * step, y - 0.02 * step) if 0.02 < h < 1)
+        height = next((h for h in heights if all(b < left or a > right or abs(c - h) > 0.035 for a, b, c in taken)), y)
         taken.append((left, right, height))
         spots.append((left, height))
     return spots
