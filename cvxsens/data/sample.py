@@ -14,7 +14,7 @@ import pandas as pd
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.factors import Factor
-from cvxsens.data.table import Table, as_numbers
+from cvxsens.data.table import Table, as_numbers, plain_label
 from cvxsens.data.terms import Terms
 from cvxsens.data.treatment import find_level, read_treatment
 from cvxsens.errors import DataError, listing, warn
@@ -204,6 +204,8 @@ def _clusters(table: Table, name: Hashable) -> Ints:
         codes, labels = pd.factorize(table.raw(name))
     except TypeError:
         raise DataError(f"The cluster {name!r} must hold one number or label in each row.") from None
+    # Joined files mix 7, 7.0 and '7' in one column.
+    merged, labels = pd.factorize(pd.Series([str(plain_label(label)).strip() for label in labels]))
     if len(labels) < 2:
         raise DataError(f"The cluster {name!r} has one value, so there is nothing to resample. Name another column.")
-    return np.asarray(codes)
+    return np.asarray(merged[codes])

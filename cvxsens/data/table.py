@@ -120,7 +120,7 @@ def clean(column: Any) -> Any:
         codes, distinct = pd.factorize(column)
     except TypeError:
         return column  # It holds lists or the like, which only the user's own code can read.
-    labels = [None if _is_blank(value) else value for value in distinct]
+    labels = [None if _is_blank(value) else value.strip() if isinstance(value, str) else value for value in distinct]
     try:
         return pd.Series(np.array([*map(_as_number, labels), np.nan])[codes])
     except (TypeError, ValueError):

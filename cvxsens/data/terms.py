@@ -9,7 +9,6 @@ import keyword
 import math
 import re
 import sys
-import textwrap
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -76,7 +75,7 @@ class Terms:
 @functools.lru_cache(maxsize=256)
 def parse(formula: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side, each as the code of its factors. The constant is the empty term."""
-    text, formula = formula, textwrap.shorten(formula, 200, placeholder=" …") or formula[:200]
+    text, formula = formula, formula if len(formula) <= 200 else f"{formula[:200]}…"
     # patsy recurses a few frames for each term of a sum, which the usual limit allows for only some hundreds.
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(limit + 4 * MOST_COLUMNS)

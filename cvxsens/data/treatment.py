@@ -41,7 +41,7 @@ def read_treatment(table: Table, name: Hashable) -> tuple[tuple[Hashable, ...], 
 
 def find_level(wanted: object, levels: Sequence[Hashable], where: str, error: type[CvxsensError] = DataError) -> int:
     """The place of a level that the user names, in any of its guises."""
-    guises = [plain_label(wanted)]
+    guises = [wanted.strip() if isinstance(wanted, str) else plain_label(wanted)]
     if isinstance(wanted, str) and wanted.strip() and not words_among([wanted]):
         guises.append(plain_label(clean(pd.Series([wanted]))[0]))
     for guise in guises:

@@ -21,7 +21,8 @@ from cvxsens.inference.ends import Ends, block_ends
 from cvxsens.inference.estimands import Estimand
 from cvxsens.inference.workers import Parcel, run_each
 from cvxsens.models.base import ConstraintSet
-from cvxsens.models.statement import takes_blocks
+from cvxsens.models.statement import is_box_or_linear, takes_blocks
+from cvxsens.models.structure import Linear
 from cvxsens.nuisance.fits import Fits
 from cvxsens.solve.program import Status
 from cvxsens.solve.solvers import SolverChoice
@@ -121,10 +122,11 @@ class Bootstrap:
         size = int(np.clip(_CELLS_IN_A_BLOCK // recipe.sample.n, 1, 256))
         if recipe.sample.n < 200_000:
             size = max(size, 8)
-        quick = self._options.choice.name is None and all(
-            takes_blocks([leaf]) for model in models for leaf, _ in model._leaves()
-        )
-        return size if quick and not recipe.uses_learners else min(size, 2)
+        leaves = [leaf for model in models for leaf, _ in model._leaves()]
+        # The slower a resample, the smaller the block, so that workers share evenly and the bar keeps moving.
+        if self._options.choice.name or recipe.uses_learners or not all(map(is_box_or_linear, leaves)):
+            return min(size, 2)
+        return size if takes_blocks(leaves) and not any(isinstance(leaf, Linear) for leaf in leaves) else min(size, 64)
 
     def _bar(self, label: str) -> Any:
         asked = self._options.progress

@@ -132,7 +132,7 @@ def resampling_notes(fits: Fits, options: Options, used_nominal: bool, separated
         notes.append("The bootstrap has no guarantee for flexible learners: read the interval as a guide.")
     if separated:
         notes.append(
-            f"In {separated:,} resamples a rare level fell in one arm only, and the propensity fit's limit was used."
+            f"In {separated:,} of the resamples a rare level fell in one arm only, and the fit's limit was used."
         )
     if clusters is not None and clusters.max() + 1 < _FEW_CLUSTERS:
         notes.append(f"With only {clusters.max() + 1} clusters the interval may be too short.")

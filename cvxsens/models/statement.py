@@ -71,9 +71,17 @@ def takes_counts(sets: Iterable[ConstraintSet]) -> bool:
     return all(vars(type(each)).get("_takes_counts", False) for each in sets)
 
 
+def _is_structured(each: ConstraintSet) -> bool:
+    return type(each).constraints is Structured.constraints
+
+
+def is_box_or_linear(each: ConstraintSet) -> bool:
+    return _is_structured(each) and not isinstance(each, Lazy)
+
+
 def takes_blocks(sets: Sequence[ConstraintSet]) -> bool:
     """Whether the sets can be stated for a whole block of resamples at once."""
-    return takes_counts(sets) and not any(isinstance(each, Lazy) for each in sets)
+    return takes_counts(sets) and all(map(is_box_or_linear, sets))
 
 
 @contextlib.contextmanager
@@ -90,8 +98,8 @@ def _blamed_on(*owners: ConstraintSet) -> Iterator[None]:
 
 
 def state(sets: Sequence[ConstraintSet], arm: Arm, write_out_lazy: bool = False) -> Statement:
-    structured = [each for each in sets if type(each).constraints is Structured.constraints]
-    general = [each for each in sets if type(each).constraints is not Structured.constraints]
+    structured = [each for each in sets if _is_structured(each)]
+    general = [each for each in sets if not _is_structured(each)]
     lazy = [each for each in structured if isinstance(each, Lazy)]
     fits, mass = arm._fits, np.atleast_2d(arm._mass)
     size = np.atleast_1d(arm.size)

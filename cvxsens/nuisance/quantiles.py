@@ -53,6 +53,8 @@ def fitted_quantile(
 
 def _quantile_regression(basis: Floats, values: Floats, mass: Floats, level: float) -> Floats:
     """The coefficients, as the multipliers of the regression's dual linear program."""
+    # So far out, every level gives the same plane under or over all the rows, and the solver needs some room.
+    level = float(np.clip(level, 1e-3 / len(mass), 1 - 1e-3 / len(mass)))
     levels = level + 1e-5 / len(mass) * _tie_breaker(basis, values, mass / mass.mean(), level)
     mass = mass * (1000 / mass.mean())  # This lifts the tie-breaker clear of the solver's tolerance.
     totals = ((1 - levels) * mass @ basis)[None]

@@ -54,12 +54,13 @@ class BalancedCones:
             multipliers = step.T @ multipliers
         return multipliers
 
-    def violation(self, x: Floats, others: Floats) -> float:
-        """The worst distance from a cone, relative to the size of the terms in it."""
+    def violation(self, x: Floats, others: Floats, multipliers: Floats) -> tuple[float, float]:
+        """The worst distance from a cone, relative to its terms, and what all the distances gain the objective."""
         slack = self.offset - self.on_x @ x - self.on_others @ others
         terms = np.abs(self.offset) + abs(self.on_x) @ np.abs(x) + abs(self.on_others) @ np.abs(others)
-        distance = np.concatenate([block.distance(slack[block.rows]) for block in self.blocks])
-        return float(np.max(distance / np.maximum(self._cone_max(terms), 1.0), initial=0.0))
+        distance = np.maximum(np.concatenate([block.distance(slack[block.rows]) for block in self.blocks]), 0.0)
+        worst = np.max(distance / np.maximum(self._cone_max(terms), 1.0))
+        return float(worst), float(distance @ self._cone_max(np.abs(multipliers)))
 
     def _cone_max(self, by_row: Floats) -> Floats:
         return np.maximum.reduceat(by_row, np.flatnonzero(np.diff(self._cone, prepend=-1)))

@@ -133,10 +133,10 @@ class _Attempt:
     def _check(self, stated: Homogenised, with_duals: bool) -> Solution:
         x, others = stated.x.value / stated.scale, stated.other_values()
         inside = np.clip(x, 0, self.frame.room)
-        violation = self.cones.violation(inside, others) if self.cones is not None else 0.0
         if (multipliers := stated.multipliers()) is None:
             return Solution.without_value(Status.FAILED, self.name, "it gave no dual values to check its answer by")
-        solution = self.frame.check(self.name, self.sign, x, *multipliers, violation)
+        missed = (0.0, 0.0) if self.cones is None else self.cones.violation(inside, others, stated.cone_multipliers())
+        solution = self.frame.check(self.name, self.sign, x, *multipliers, *missed)
         form = self.frame.program.cones
         if with_duals and solution.outcome is Status.OPTIMAL and form is not None and self.cones is not None:
             duals, program = (

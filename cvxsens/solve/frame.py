@@ -124,9 +124,20 @@ class Frame:
         return Solution.without_value(Status.INFEASIBLE, solver, ray=(self.program.rows.transform @ duals)[None])
 
     def check(
-        self, solver: str, sign: int, x: Floats, duals: Floats, cut_duals: Floats, pull: Pull, violation: float = 0.0
+        self,
+        solver: str,
+        sign: int,
+        x: Floats,
+        duals: Floats,
+        cut_duals: Floats,
+        pull: Pull,
+        violation: float = 0.0,
+        gained: float = 0.0,
     ) -> Solution:
-        """Recover the weights from ``x``, check every constraint and the dual bound, and recompute the objective."""
+        """Recover the weights from ``x``, check every constraint and the dual bound, and recompute the objective.
+
+        ``violation`` is the worst of any further constraints, and ``gained`` is what that adds to the objective.
+        """
         program, rows = self.program, self.program.rows
         inside = np.clip(x, 0.0, self.room)
         weights = self.weights(inside)
@@ -145,7 +156,7 @@ class Frame:
         if program.fractional:
             cost = cost - cost @ loads[0] / loads.sum()
         bound, reduced = self.bound(cost, duals, cut_duals, pull, max(total, 0 if program.ratio else program.n))
-        gap = (bound - cost @ loads[0] / self.unit) / (total if program.ratio else max(total, program.n))
+        gap = (abs(bound - cost @ loads[0] / self.unit) + gained) / (total if program.ratio else max(total, program.n))
         if reason := verdict(violation, gap):
             return Solution.without_value(Status.FAILED, solver, reason)
         reduced_costs = cost - rows.matrix @ duals
