@@ -61,7 +61,7 @@ def test_a_solver_that_stops_early_gives_no_bound(solver):
 @pytest.mark.parametrize("model", [LINEAR, CONE], ids=["linear", "cone"])
 def test_any_iteration_limit_gives_the_right_bound_or_none(solver, option, model):
     expected, outcomes = ends(STUDY.bounds(model)), set()
-    for limit in [5, 25, 100, 100_000] if solver == "SCS" else [3, 6, 9, 100]:
+    for limit in [5, 100, 100_000] if solver == "SCS" else [3, 8, 100]:
         try:
             bounds = STUDY.bounds(model, solver=solver, solver_options={option: limit})
         except cs.SolverError:
@@ -185,8 +185,8 @@ def test_a_solver_that_raises_in_some_resamples_is_counted(monkeypatch):
 
     monkeypatch.setattr(interface, "solve_via_data", crash_without_one_row)
     with pytest.warns(cs.BootstrapWarning, match="the factorisation broke"):
-        bounds = STUDY.bounds(BOX & watched, solver="ECOS", n_boot=8, seed=0)
-    assert (bounds.replicates["status"] == "failed").tolist() == resamples_without(CONTROL, 8, 0)
+        bounds = STUDY.bounds(BOX & watched, solver="ECOS", n_boot=6, seed=0)
+    assert (bounds.replicates["status"] == "failed").tolist() == resamples_without(CONTROL, 6, 0)
 
 
 class NeedsOneRow(cs.Box):

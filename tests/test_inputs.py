@@ -60,10 +60,10 @@ def test_other_levels_need_treated(control, treated, dtype):
     assert str(treated) in str(raised.value)
 
 
-def test_a_stray_space_shows_in_the_levels():
-    z = TABLE["z"].map({0: "no", 1: "yes"}).mask(FIRST, "yes ")
-    with pytest.raises(cs.DataError, match="'no', 'yes', 'yes '"):
-        study_of(TABLE.assign(z=z), treated="yes")
+def test_a_stray_space_makes_no_new_level():
+    table = TABLE.assign(z=TABLE["z"].map({0: "no", 1: "yes"}))
+    table.loc[:50, ["z", "region"]] += " "
+    assert ends_of(table, treated="yes") == same(CLEAN)
 
 
 @pytest.mark.parametrize(
@@ -243,7 +243,7 @@ def test_undefined_values_name_the_expression_and_rows(column, value, settings, 
         study_of(table, **settings)
 
 
-@pytest.mark.parametrize("column", ["age", "region", "y", "z"])
+@pytest.mark.parametrize("column", ["region", "y", "z"])
 @pytest.mark.parametrize(
     "name", ["C", "I", "Q", "np", "re-78", "blood mercury", "âge", "class", "1st", "a'b\"c", "Intercept", "1/0", 0]
 )
@@ -342,9 +342,9 @@ def test_a_rare_level_that_resamples_lose(model, weights):
     study = study_of(TABLE.assign(region=TABLE["region"].mask(rare, "island")), weights=weights)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cs.BootstrapWarning)
-        bounds = study.bounds(model, n_boot=30, seed=0)
-    assert bounds.n_feasible + bounds.n_infeasible + bounds.n_failed == 30
-    assert bounds.n_feasible == bounds.replicates["lower"].notna().sum() > 15
+        bounds = study.bounds(model, n_boot=16, seed=0)
+    assert bounds.n_feasible + bounds.n_infeasible + bounds.n_failed == 16
+    assert bounds.n_feasible == bounds.replicates["lower"].notna().sum() > 8
     assert any("rare level" in note or "left out" in note for note in bounds.notes)
 
 

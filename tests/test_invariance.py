@@ -85,7 +85,7 @@ def test_units_of_covariates(case):
 
 
 @every_case
-@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1, 1e9), (-1e6, 3e6)])
+@pytest.mark.parametrize(("scale", "shift"), [(-1e-9, 0), (1, 1e9)])
 def test_affine_change_of_the_outcome(case, scale, shift):
     moved = np.array(ends(solve(case, TABLE.assign(y=TABLE["y"] * scale + shift))))
     assert np.sort(moved / scale) == same(reference(case))

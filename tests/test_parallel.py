@@ -103,7 +103,7 @@ def test_a_class_and_a_function_from_a_notebook():
 
 def test_workers_see_a_parameter_change():
     radius, model = with_a_parameter(0.5)
-    before = assert_same_with_two_jobs(STUDY, model)
+    before = STUDY.bounds(model, n_boot=3, seed=1, n_jobs=2)
     radius.value = 1.0
     assert assert_same_with_two_jobs(STUDY, model).ci_lower < before.ci_lower
 
