@@ -22,7 +22,7 @@ class ModelError(CvxsensError, ValueError):
 
 
 class UnboundedError(ModelError):
-    """The model lets the weights grow without limit, so no weights in it attain a bound."""
+    """The model lets the weights grow without limit at one of its bounds."""
 
 
 class InfeasibleError(CvxsensError):

@@ -10,7 +10,7 @@ from cvxsens.errors import BootstrapWarning, InfeasibleError, ModelError, warn
 from cvxsens.inference.bootstrap import Bootstrap, Interval, Options
 from cvxsens.inference.context import describe, resampling_notes
 from cvxsens.inference.estimands import Estimand
-from cvxsens.inference.point import Point
+from cvxsens.inference.point import Point, UndefinedEffectError
 from cvxsens.inference.search import Family, Path, first_crossing
 from cvxsens.models.base import name_of
 from cvxsens.nuisance.fits import Fits
@@ -26,6 +26,7 @@ class _Walk:
         self.family, self.fits, self.estimand, self.choice = family, fits, estimand, choice
         self.empty: list[float] = []
         self.bounds: dict[float, tuple[float, float]] = {}
+        self.undefined: dict[float, UndefinedEffectError] = {}
         self.last: Point | None = None
 
     def at(self, value: float, unbounded_is_an_error: bool = True) -> tuple[float, float] | None:
@@ -42,8 +43,16 @@ class _Walk:
         self.last = point
         if status is not Status.FAILED and not unbounded_is_an_error:
             return -math.inf, math.inf
-        self.bounds[value] = point.effect(self.estimand)
+        try:
+            self.bounds[value] = point.effect(self.estimand)
+        except UndefinedEffectError as error:
+            # A step of the search may overshoot to where a ratio has no meaning. That is past the null.
+            self.undefined[value], self.bounds[value] = error, (-math.inf, math.inf)
         return self.bounds[value]
+
+    def require_defined(self, value: float) -> None:
+        if value in self.undefined:
+            raise self.undefined[value]
 
     def solved(self, path: Path) -> Point:
         """Some point that is not empty, or the error for a family that has none."""
@@ -81,17 +90,19 @@ def sensitivity_value(
         return math.nan if ends is None else min(max(ends[0] - target, target - ends[1]) for target in targets)
 
     def interval_gap(value: float) -> float:
-        if walk.at(value) is None:
-            return math.nan
+        if walk.at(value) is None or value in walk.undefined:
+            return gap(walk.at(value))
         (ends,) = bootstrap.run([family(value)], f"{parameter.name} = {value:.4g}")
         intervals[value] = Interval.of(ends, estimand, options.level)
         return gap((intervals[value].lower, intervals[value].upper))
 
     value = point_value = first_crossing(lambda value: gap(walk.at(value)), path, 1e-8)
+    walk.require_defined(point_value)
     point = walk.solved(path)
     notes = []
     if options.n_boot:
         value = first_crossing(interval_gap, path, 1e-6, guess=point_value)
+        walk.require_defined(value)
         interval = intervals[value] if value in intervals else intervals[max(intervals, key=path.position)]
         if not interval.n_feasible:
             raise ModelError(f"The sensitivity value has no interval to rest on. {interval.left_out()}")

@@ -85,7 +85,7 @@ class BoundsTable(Result):
 
     def _assumed(self) -> str:
         """The model, or the two ends of a family; empty if the rows name their own."""
-        first, *others = dict.fromkeys(self._frame["model"])
+        first, *others = dict.fromkeys((self._frame.sort_values("value") if self.parameter else self._frame)["model"])
         return first if not others else f"{first} to {others[-1]}" if self.parameter else ""
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
