@@ -248,7 +248,7 @@ def scale(quick: bool) -> Row:
 def two_jobs(quick: bool) -> Row:
     def run(n_jobs: int) -> cs.Bounds:
         model = cs.Positivity(0.01) & cs.EstimatingEquations()
-        return nhefs_study().bounds(model, n_boot=100 if quick else 9000, seed=0, n_jobs=n_jobs)
+        return nhefs_study().bounds(model, n_boot=130 if quick else 6000, seed=0, n_jobs=n_jobs)
 
     (one, serial), (two, parallel) = timed(lambda: run(1)), timed(lambda: run(2))
     loky.get_reusable_executor().shutdown()
