@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 PRINTED = Path(__file__).parent / "printed"
+TANG_RUNS = 1000
 KEYS = {
     "zhao": ["beta_a", "beta_y", "log_gamma"],
     "basit": ["scenario", "first", "second", "log_gamma"],
@@ -37,6 +38,8 @@ def basit(results: pd.DataFrame) -> str:
 def tang(number: int, results: pd.DataFrame) -> str:
     """One row a model, with the scenarios side by side."""
     rows = beside_printed(f"tang{number}", results)
+    rows["percent"] = 100 * rows["feasible"] / rows["runs"]
+    rows["percent_printed"] = 100 * rows["feasible_printed"] / TANG_RUNS
     models = rows.drop_duplicates(["terms", "parameter"])
     columns = {} if number == 2 else {"Terms": _labels(models, "{terms}")}
     columns["δ" if number in (1, 4) else "Γ"] = [f"{value:g}" for value in models["parameter"]]
@@ -45,7 +48,7 @@ def tang(number: int, results: pd.DataFrame) -> str:
         columns[f"{scenario}: s.e."] = _cells(part[["lower_se", "upper_se"]].max(axis=1).to_frame(), 3)
         columns[f"{scenario}: coverage"] = _both(part, ["coverage"], 2)
         if number != 2:
-            columns[f"{scenario}: feasible"] = _both(part, ["feasible"], 0)
+            columns[f"{scenario}: % feasible"] = _both(part, ["percent"], 1)
     return _markdown(columns, rows)
 
 
@@ -99,7 +102,7 @@ def _interval_columns(rows: pd.DataFrame) -> dict[str, list[str]]:
 def _both(rows: pd.DataFrame, names: list[str], digits: int) -> list[str]:
     """Our figures, then the paper's in italics."""
     ours, printed = _cells(rows[names], digits), _cells(rows[[f"{name}_printed" for name in names]], digits)
-    return [f"{our} (*{their}*)" for our, their in zip(ours, printed, strict=True)]
+    return ["–" if our == their == "–" else f"{our} (*{their}*)" for our, their in zip(ours, printed, strict=True)]
 
 
 def _cells(figures: pd.DataFrame, digits: int) -> list[str]:
