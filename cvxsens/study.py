@@ -107,6 +107,8 @@ class Study(Printable):
         missing: str = "raise",
     ) -> None:
         estimand = estimands.checked(estimand, treatment, treated)
+        if effect in ("risk_ratio", "relative_risk"):
+            raise ModelError(f"effect cannot be {effect!r}. For a 0/1 outcome, effect='ratio' is the risk ratio.")
         effect = arguments.choice("effect", effect, estimands.EFFECTS)
         stabilized = arguments.flag("stabilized", stabilized)
         drop = arguments.choice("missing", missing, ("raise", "drop")) == "drop"

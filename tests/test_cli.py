@@ -194,7 +194,7 @@ def test_the_further_results_and_their_plots(run, table):
     assert f"interval reaches 0.1 at gamma = {found.value:.4g}" in out
     pd.testing.assert_frame_equal(pd.DataFrame(document["calibration"]), study.calibrate(by="column").to_frame())
     pd.testing.assert_frame_equal(pd.DataFrame(document["binding"]), study.bounds(cs.OddsRatio(2)).binding())
-    assert "Term left out" in Path("p.svg").read_text()
+    assert "Strongest terms" in Path("p.svg").read_text()
     assert Path("w.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -241,7 +241,7 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers(run, table):
         (BASIC.replace("data.csv", "absent.csv"), 1, "no such file"),
         (f"{BASIC} --covariates holes", 1, "--missing drop"),
         (f"{BASIC} --treatment arm", 1, "with --treated."),
-        (f"{BASIC} --treatment dose", 1, "--contrast 'mid'=1 'high'=-1"),
+        (f"{BASIC} --treatment dose", 1, "--contrast level=1 reference=-1"),
         (f"{BASIC} --treatment doze --estimand pairwise", 1, "Did you mean 'dose'"),
         (f"{BASIC} --estimand mean", 1, "--estimand mean"),
         (f"{BASIC} --effect odds_ratio", 1, "--effect odds_ratio"),

@@ -223,9 +223,10 @@ def test_stata_gives_codes_and_missing_values(tmp_path, version):
     # pandas cannot write the missing code .a, which a byte column stores as 102.
     path.write_bytes(path.read_bytes().replace(bytes([1, 2, 77]), bytes([1, 2, 102])))
     expected = pd.DataFrame(columns | {"age": [90, np.nan, 30], "site": ["None", None, "x"]})
-    pd.testing.assert_frame_equal(read_table(path, needed=["z", "age"]), expected)
+    with pytest.warns(CvxsensWarning, match=r"z \(0 = placebo, 1 = drug\)"):
+        pd.testing.assert_frame_equal(read_table(path, needed=["z", "age"]), expected)
     with pytest.warns(CvxsensWarning, match=r"C\(race\)"):
-        read_table(path)
+        read_table(path, needed=["race"])
 
 
 def test_sas_text_is_decoded_and_trimmed(read, monkeypatch):

@@ -87,3 +87,25 @@ def test_an_infeasible_error_keeps_its_diagnosis_when_pickled():
         study_of(TABLE).bounds(cs.OddsRatio(1.1) & cs.EstimatingEquations())
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (str(copy), vars(copy)) == (str(caught.value), vars(caught.value))
+
+
+def test_an_arm_without_events_is_flagged():
+    table = cs.datasets.nhefs()
+    table["death"] *= 1 - table["qsmk"]
+    study = cs.Study(table, outcome="death", treatment="qsmk", covariates="age", effect="ratio")
+    with pytest.warns(cs.CvxsensWarning, match="none of the 428 rows of the arm qsmk = 1"):
+        assert "too narrow" in study.bounds(cs.OddsRatio(2)).notes[0]
+
+
+def test_a_mean_outside_the_outcomes_range_is_noted():
+    study = cs.Study(cs.datasets.nhefs(), outcome="death", treatment="qsmk", covariates="age", stabilized=False)
+    assert "outside the outcome's range" in study.bounds(cs.OddsRatio(20)).notes[0]
+    assert study.bounds(cs.OddsRatio(1.1)).notes == ()
+
+
+def test_a_family_is_named_by_its_parameter(study):
+    def family(gamma):
+        return cs.OddsRatio(gamma).on(1) & cs.RiskRatio(1.2).on(0)
+
+    for result in (study.sweep(family, [1, 2]), study.sensitivity_value(family)):
+        assert "OddsRatio(gamma).on(1) & RiskRatio(1.2).on(0)" in str(result)

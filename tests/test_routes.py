@@ -56,6 +56,15 @@ def test_an_arm_large_enough_to_be_solved_from_a_subsample(name, outcome):
     assert ends(study_of(table, "mean").bounds(model)) == pytest.approx(expected, abs=1e-6 * table["y"].std())
 
 
+@pytest.mark.parametrize("tolerance", [0, 0.02])
+def test_a_large_arm_whose_rows_are_tied_in_the_dual_plane(tolerance):
+    table = plain.simulate(8, 6000, "binary", shift=1.2)
+    study, model = study_of(table, "mean"), cs.Positivity(0.001) & cs.EstimatingEquations(tolerance=tolerance)
+    automatic = study.bounds(model)
+    assert automatic.solver == "HiGHS simplex"
+    assert ends(automatic) == pytest.approx(ends(study.bounds(model, solver="CLARABEL")), abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("solver", "kind"),
     [

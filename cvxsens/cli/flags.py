@@ -24,7 +24,7 @@ examples:
       --odds-ratio 1 1.5 2 --n-boot 1000 --seed 0 --plot out.png
 
   How much confounding would explain the effect away, and is that a lot?
-    cvxsens data.dta --outcome y --treatment arm --treated drug \\
+    cvxsens data.xlsx --outcome y --treatment arm --treated drug \\
       --covariate-columns age "body mass" --quantile-balancing 1 2 3 \\
       --sensitivity-value --calibrate --output out.json
 

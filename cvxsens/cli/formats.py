@@ -116,20 +116,31 @@ def _sheet_score(rows: list[Row], needed: Collection[str]) -> tuple[bool, int, b
 
 
 def _warn_of_codes(content: bytes, table: pd.DataFrame, needed: Collection[str] | None) -> None:
-    """Say which used columns look like categories but will count as numbers. With two codes it makes no difference."""
+    """Say what the used columns' codes stand for: they count as numbers, and which of two is 1 decides a sign."""
+    pairs = []
     for name in table.select_dtypes("number"):
-        if (needed is None or name in needed) and 2 < table[name].nunique() <= 100:
-            try:
-                labelled = pd.read_stata(io.BytesIO(content), columns=[name])[name].dropna().unique()
-            except ValueError:
-                # pandas refuses a column in which two codes share a label.
-                labelled = ["its labels"]
-            labels = [value for value in labelled if isinstance(value, str)]
-            if labels:
-                warn(
-                    f"Column {name!r} is read as its numeric codes, not as its Stata labels ({listing(labels, 4)}). "
-                    f"If it is a covariate whose codes are categories, write C({name})."
-                )
+        if (needed is not None and name not in needed) or not 2 <= table[name].nunique() <= 100:
+            continue
+        try:
+            labelled = pd.read_stata(io.BytesIO(content), columns=[name])[name]
+        except ValueError:
+            # pandas refuses a column in which two codes share a label.
+            labelled = ["a shared label"] * len(table)
+        labels = {
+            code: label
+            for code, label in zip(table[name], labelled, strict=True)
+            if isinstance(label, str) and pd.notna(code)
+        }
+        meanings = listing((f"{code:g} = {label}" for code, label in sorted(labels.items())), 4)
+        if meanings and table[name].nunique() == 2:
+            pairs.append(f"{name} ({meanings})")
+        elif meanings:
+            warn(
+                f"Column {name!r} is read as its numeric codes, not as its Stata labels ({meanings}). "
+                f"If it is a covariate whose codes are categories, write C({name}) in --covariates."
+            )
+    if pairs:
+        warn(f"These columns are read as their codes, not as their Stata labels: {'; '.join(pairs)}.")
 
 
 def _tidy(table: pd.DataFrame) -> pd.DataFrame:

@@ -144,6 +144,11 @@ class Sample:
         return replace(design, matrix=matrix, sample_weights=self.sample_weights)
 
     @cached_property
+    def outcome_values(self) -> Floats:
+        """The outcome's first few distinct values, enough to tell whether it has just two."""
+        return np.unique(self.outcome[self.responded])[:3].copy()
+
+    @cached_property
     def frame(self) -> Any:
         return self.table.cleaned()
 

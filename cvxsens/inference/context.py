@@ -17,6 +17,7 @@ from cvxsens.nuisance.given import Given
 from cvxsens.results.context import ArmFacts, Context
 
 _FEW_CLUSTERS = 20
+_FEW_EVENTS = 5
 
 
 def describe(fits: Fits, estimand: Estimand, points: Sequence[Point] | None, notes: Sequence[str] = ()) -> Context:
@@ -34,6 +35,8 @@ def describe(fits: Fits, estimand: Estimand, points: Sequence[Point] | None, not
         if recipe.outcome_model and (caution := recipe.outcome_model.caution(sample, group)):
             warn(caution)
             cautions.append(caution)
+    cautions += _few_events(fits)
+    notes = [*notes, *_impossible_means(fits, points or [])]
     method = recipe.weighting._describe(sample) if fitted else "none fitted, since the model needs no propensity scores"
     method += "" if recipe.stabilized else "; unstabilised"
     method += f"; augmented by a {recipe.outcome_model.name} outcome model" if recipe.outcome_model else ""
@@ -59,6 +62,33 @@ def describe(fits: Fits, estimand: Estimand, points: Sequence[Point] | None, not
         arms=tuple(arms),
         notes=(*cautions, *notes),
     )
+
+
+def _few_events(fits: Fits) -> list[str]:
+    """No weights and no resample can give an arm an outcome that it lacks, so its certainty is false."""
+    sample, cautions = fits.recipe.sample, []
+    if len(sample.outcome_values) != 2 or sample.n == 2:
+        return []
+    for group in fits.recipe.groups:
+        count, value = min((int(np.sum(sample.outcome[group.rows] == value)), value) for value in sample.outcome_values)
+        if count < _FEW_EVENTS:
+            few = f"only {count}" if count else "none"
+            cautions.append(
+                f"The outcome is {value:g} in {few} of the {len(group.rows):,} rows of "
+                f"{group.label}. With so few events, bounds and intervals are too narrow to be trusted."
+            )
+            if not count:
+                warn(cautions[-1])
+    return cautions
+
+
+def _impossible_means(fits: Fits, points: Sequence[Point]) -> list[str]:
+    outcome = fits.recipe.sample.outcome
+    low, high = np.nanmin(outcome), np.nanmax(outcome)
+    rounding = 1e-6 * (high - low) + 1e-14 * abs(high)
+    if any(np.any((point.means < low - rounding) | (point.means > high + rounding)) for point in points):
+        return ["An arm's mean can lie outside the outcome's range here, as unstabilised or augmented estimates can."]
+    return []
 
 
 def _effective_size(loads: Floats) -> float:

@@ -171,7 +171,8 @@ def _treated(sample: Sample) -> int:
     if len(sample.levels) > 2:
         raise DataError(
             f"The treatment {name!r} has {len(sample.levels)} levels: {levels}. Say which to compare, as in "
-            f"estimand=Contrast({{{sample.levels[-1]!r}: 1, {sample.levels[0]!r}: -1}}), or keep the rows of two."
+            "estimand=Contrast({level: 1, reference: -1}), or keep the rows of two. Levels that are spelt differently "
+            "count as different."
         )
     if sample.treated is None:
         raise DataError(f"The treatment {name!r} has the levels {levels}. Say which is the treated one with treated=.")

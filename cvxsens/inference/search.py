@@ -38,7 +38,8 @@ class Family:
         except CvxsensError:
             raise
         except Exception as error:  # It is the user's own code, so it may raise anything.
-            raise ModelError(f"The family raised {type(error).__name__} at {value:g}: {error}") from error
+            hint = ". A family takes one number, as in lambda r: Divergence('kl', r)." * isinstance(error, TypeError)
+            raise ModelError(f"The family raised {type(error).__name__} at {value:g}: {error}{hint}") from error
 
     def along(self, values: Any) -> tuple[list[tuple[Hashable, ConstraintSet]], str]:
         """The model at each value, and the name of the parameter."""

@@ -14,6 +14,7 @@ from cvxsens.inference.point import Point, UndefinedEffectError
 from cvxsens.inference.search import Family, Path, first_crossing
 from cvxsens.models.base import name_of
 from cvxsens.nuisance.fits import Fits
+from cvxsens.results.report import family_name
 from cvxsens.results.sensitivity_value import SensitivityValue
 from cvxsens.solve.program import Status
 from cvxsens.solve.solvers import SolverChoice
@@ -113,9 +114,7 @@ def sensitivity_value(
         if interval.is_doubtful:
             warn(f"At the sensitivity value, {interval.left_out()}", BootstrapWarning)
     if walk.empty:
-        notes.append(
-            f"The family is empty at {parameter.name} = {max(walk.empty, key=path.position):.4g} and before it."
-        )
+        notes.append("The family is empty at its first values: study.least_feasible(family) finds where that ends.")
     if math.inf in (value, point_value):
         notes.append(f"The search ended at {parameter.name} = {path.stop:g}.")
     first = walk.bounds[min(walk.bounds, key=path.position)]
@@ -129,6 +128,7 @@ def sensitivity_value(
         null=null,
         margin=margin,
         model=name_of(family(shown)),
+        _family=family_name(name_of(family(shown)), parameter.name, shown),
         level=options.level,
         n_boot=options.n_boot,
         n_feasible=interval.n_feasible if options.n_boot else 0,

@@ -47,10 +47,10 @@ def constraint(function: Callable[[Any, Arm], Any]) -> ConstraintSet:
     Examples
     --------
     >>> @cs.constraint
-    ... def effective_size(w, arm):
-    ...     "The true weights cost at most 10% more effective sample size than the fitted ones."
+    ... def limited_spread(w, arm):
+    ...     "The true weights' sum of squares is at most 10% above the fitted weights'."
     ...     return [cp.sum_squares(w) <= 1.1 * arm.nominal @ arm.nominal]
-    >>> bounds = study.bounds(cs.OddsRatio(3) & effective_size)
+    >>> bounds = study.bounds(cs.OddsRatio(3) & limited_spread)
     >>> bounds.lower > study.bounds(cs.OddsRatio(3)).lower
     True
     """

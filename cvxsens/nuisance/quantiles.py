@@ -24,7 +24,7 @@ def fitted_quantile(
     ``values`` are the outcomes or their residuals. An outcome with two values has its quantile from a logistic model.
     """
     mass, basis, outcome = sample.sample_weights[rows], design.basis[rows], sample.outcome[rows]
-    distinct = sample.memo("outcome values", lambda: np.unique(sample.outcome[sample.responded])[:3])
+    distinct = sample.outcome_values
     centre, spread = values.mean(), values.std()
     if spread == 0:
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -124,3 +125,9 @@ def span(lower: float, upper: float, show: Callable[[float], str]) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
+
+
+def family_name(model: str, parameter: str, value: float) -> str:
+    """A model's name with its parameter in place of that value, if the value is the argument of just one set."""
+    general, count = re.subn(rf"(?<!\.on\()(?<=[(= ]){re.escape(f'{value:g}')}(?=[,)])", lambda _: parameter, model)
+    return general if count == 1 else model

@@ -46,6 +46,7 @@ class SensitivityValue(Result):
     n_feasible: int
     n_failed: int
     seed: int | None
+    _family: str
     _context: Context
 
     def to_frame(self) -> pd.DataFrame:
@@ -66,7 +67,7 @@ class SensitivityValue(Result):
             )
 
         answer = [
-            ("Assuming", self.model),
+            ("Assuming", self._family),
             *self._context.estimate_line(),
             ("The bounds", when("reach", self.point_value)),
         ]

@@ -10,7 +10,7 @@ import pandas as pd
 from cvxsens.errors import ModelError
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.context import Context, Result
-from cvxsens.results.report import Grid, Report, formatter, percent, span
+from cvxsens.results.report import Grid, Report, family_name, formatter, percent, span
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,9 +84,14 @@ class BoundsTable(Result):
         return plot_bars(self._frame, self._labels()[1], self._context, self.level, ax, self.parameter, self._assumed())
 
     def _assumed(self) -> str:
-        """The model, or the two ends of a family; empty if the rows name their own."""
-        first, *others = dict.fromkeys((self._frame.sort_values("value") if self.parameter else self._frame)["model"])
-        return first if not others else f"{first} to {others[-1]}" if self.parameter else ""
+        """The model or the family; empty if the rows name their own."""
+        models = list(dict.fromkeys(self._frame["model"]))
+        if len(models) == 1 or not self.parameter:
+            return models[0] if len(models) == 1 else ""
+        ordered = self._frame.sort_values("value")
+        first, last = ordered.iloc[0], ordered.iloc[-1]
+        names = {family_name(row["model"], self.parameter, row["value"]) for row in (first, last)}
+        return names.pop() if len(names) == 1 else f"{first['model']} to {last['model']}"
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
         """The columns that name the rows. Names that are tuples, as in a ladder, take a column for each part."""

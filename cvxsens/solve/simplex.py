@@ -21,6 +21,7 @@ from cvxsens.solve.program import Program, Solution, Status, row_dots, row_sums
 NAME = "HiGHS simplex"
 _SOLVE_WHOLE_BELOW = 3000
 _TOLERANCE = 1e-8
+_NOISE = 2e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +119,39 @@ def _solve_one(lp: BoxedLP) -> Vertices:
     while n > _SOLVE_WHOLE_BELOW and 3 * size < n:
         guess = _solve_one(_subsample(lp, size))
         if guess.status[0] == Status.OPTIMAL:
-            return _refine(lp, guess.duals[0], int(2.0 * n * np.sqrt(k / size)))
+            width = int(2.5 * n * np.sqrt(k / size))
+            return _solve_among_ties(lp, guess.duals[0], width) or _refine(lp, guess.duals[0], width)
         if guess.status[0] == Status.INFEASIBLE:
             proof = _check(lp, guess.status, lp.low, guess.duals)
             if proof.status[0] == Status.INFEASIBLE:
                 return proof
         size *= 3
     return _refine(lp, np.zeros(k), n)
+
+
+def _solve_among_ties(lp: BoxedLP, plane: Floats, width: int) -> Vertices | None:
+    """Where a great many rows lie in the plane, as under a 0/1 outcome, any feasible loads for them are optimal.
+
+    The simplex method is slow to pick among so many, so a cost with no ties picks instead.
+    """
+    reduced = lp.cost - lp.matrix @ plane
+    tied = np.abs(reduced) <= _NOISE
+    if tied.sum() < width / 2:
+        return None
+    fixed = np.where(reduced > 0, lp.high, lp.low)
+    among_ties = replace(
+        lp,
+        cost=np.random.default_rng(1).standard_normal(lp.cost.shape),
+        low=np.where(tied, lp.low, fixed),
+        high=np.where(tied, lp.high, fixed),
+        lower=np.where((plane > _NOISE) & np.isfinite(lp.upper), lp.upper, lp.lower),
+        upper=np.where((plane < -_NOISE) & np.isfinite(lp.lower), lp.lower, lp.upper),
+    )
+    picked = _solve_one(among_ties)
+    if picked.status[0] != Status.OPTIMAL:
+        return None
+    found = _check(lp, picked.status, picked.loads, plane[None])
+    return found if found.status[0] == Status.OPTIMAL else None
 
 
 def _subsample(lp: BoxedLP, size: int) -> BoxedLP:
@@ -155,7 +182,7 @@ def _refine(lp: BoxedLP, plane: Floats, width: int) -> Vertices:
         if found.status[0] != Status.FAILED or width >= len(free):
             return found
         above = lp.cost[0] > lp.matrix @ plane
-        misplaced = ~free & (lp.high[0] > lp.low[0]) & ((found.reduced[0] > 0) != above)
+        misplaced = ~free & (lp.high[0] > lp.low[0]) & np.where(above, found.reduced[0] < 0, found.reduced[0] > 0)
         if found.solved[0] and 0 < misplaced.sum() < width / 2:
             free |= misplaced
             width += int(misplaced.sum())
@@ -211,10 +238,12 @@ def _check(lp: BoxedLP, claimed: Ints, loads: Floats, duals: Floats) -> Vertices
     pull = duals @ lp.matrix.T
     reduced = lp.cost - pull
     reduced[empty] = -pull[empty]
+    # Noise in a reduced cost moves the bound by that noise times the total, not times each of many vast limits.
+    reduced[np.abs(reduced) <= np.where(empty, 1e-14, _NOISE)[:, None]] = 0.0
     bound = dual_bound(reduced, lp.low, lp.high, duals, lp.lower, lp.upper)
     violation = np.where(solved, row_violation(loads, lp.matrix, lp.lower, lp.upper), 0.0)
     gap = np.abs(bound - row_dots(loads, lp.cost))
     status = np.full(len(claimed), int(Status.FAILED))
-    status[solved & (gap <= 0.01 * _TOLERANCE * row_sums(np.abs(loads))) & (violation <= _TOLERANCE)] = Status.OPTIMAL
+    status[solved & (gap <= 0.3 * _TOLERANCE * row_sums(np.abs(loads))) & (violation <= _TOLERANCE)] = Status.OPTIMAL
     status[empty & (bound < -1e-13 * len(lp.matrix))] = Status.INFEASIBLE
     return Vertices(status, loads, duals, reduced, violation, solved)

@@ -52,7 +52,7 @@ def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
     # Labels read towards the roomier side, and the lines on that side are the shorter ones, so none is crossed.
     rightwards = frame["across"].min() + frame["across"].max() < 1
     frame = frame.sort_values(statistic, ascending=bool(rightwards))
-    legend = f"Term left out ({_WORDS[statistic].lower()})"
+    legend = f"Strongest terms ({_WORDS[statistic].lower()})"
     for place, (term, value, across) in enumerate(frame[["term", statistic, "across"]].itertuples(index=False)):
         height = 1 - (1 - data_share) * (place + 0.5) / len(frame)
         if left <= value <= right:

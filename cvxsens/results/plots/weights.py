@@ -30,6 +30,10 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
     for panel, (level, name) in zip(axes, shown, strict=True):
         rows = weights[weights["level"] == level]
         outcome, extreme, nominal = (rows[column].to_numpy(float) for column in ("outcome", end, "nominal"))
+        if len(levels := np.unique(outcome)) == 2:
+            # Two strips of dots would hide each other, so they are spread sideways.
+            outcome = outcome + np.ptp(levels) * np.random.default_rng(0).uniform(-0.15, 0.15, len(outcome))
+            panel.set_xticks(levels)
         dots: dict[str, Any] = {"s": 12, "linewidths": 0.7, "alpha": 0.7, "rasterized": len(rows) > _MOST_POINTS}
         if np.isnan(nominal).all():
             panel.scatter(outcome, extreme, color=style.DARK, **dots)
