@@ -50,3 +50,9 @@ def ratio(name: str, value: object) -> float:
     """A sensitivity parameter that starts at 1."""
     advice = "It is a ratio, and 1 means no hidden confounding. Papers often quote its logarithm: pass exp of that."
     return number(name, value, 1, advice=advice)
+
+
+def settle(frozen: object, **values: object) -> None:
+    """Store checked arguments on a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)

@@ -24,6 +24,11 @@ class Group:
     offset: float
     weighted: bool = True
 
+    @property
+    def name(self) -> str:
+        """The label as a heading: ``qsmk = 1`` for "the arm qsmk = 1"."""
+        return self.label.removeprefix("the ").removeprefix("arm ")
+
     @classmethod
     def of(cls, sample: Sample, code: int, label: str, stands_for: int | None) -> Group:
         """``stands_for`` is another arm's code, this arm's own (it then needs no weights), or None for all rows."""

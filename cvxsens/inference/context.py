@@ -67,6 +67,7 @@ def describe(fits: Fits, estimand: Estimand, points: Sequence[Point] | None, not
 def _few_events(fits: Fits) -> list[str]:
     """No weights and no resample can give an arm an outcome that it lacks, so its certainty is false."""
     sample, cautions = fits.recipe.sample, []
+    # Any outcome has two values on two rows, which does not make them events.
     if len(sample.outcome_values) != 2 or sample.n == 2:
         return []
     for group in fits.recipe.groups:
@@ -97,7 +98,6 @@ def _effective_size(loads: Floats) -> float:
 
 def _nominal_facts(fits: Fits, group: Group, fitted: bool = True) -> ArmFacts:
     sample, mass = fits.recipe.sample, fits.mass(group)[0]
-    name = group.label.removeprefix("the ").removeprefix("arm ")
     nominal = fits.nominal if fitted else None
     weights = nominal.weights[group.code][0] if nominal and group.weighted else np.ones(len(mass))
     kind, values = "weights", weights
@@ -106,12 +106,13 @@ def _nominal_facts(fits: Fits, group: Group, fitted: bool = True) -> ArmFacts:
             "propensity scores",
             nominal.scores[group.code if sample.treated is None else sample.treated, group.rows],
         )
-    return ArmFacts(name, len(mass), kind, float(values.min()), float(values.max()), _effective_size(mass * weights))
+    return ArmFacts(
+        group.name, len(mass), kind, float(values.min()), float(values.max()), _effective_size(mass * weights)
+    )
 
 
 def _extreme_facts(fits: Fits, place: int, points: Sequence[Point]) -> ArmFacts:
     group = fits.recipe.groups[place]
-    name = group.label.removeprefix("the ").removeprefix("arm ")
     solved = [
         end
         for point in points
@@ -119,11 +120,11 @@ def _extreme_facts(fits: Fits, place: int, points: Sequence[Point]) -> ArmFacts:
         if end.solution.loads is not None and not end.solution.status.any()
     ]
     if not solved:
-        return ArmFacts(name, len(group.rows), "", np.nan, np.nan, np.nan)
+        return ArmFacts(group.name, len(group.rows), "", np.nan, np.nan, np.nan)
     loads = [end.solution.loads[0] for end in solved]  # type: ignore[index]
     weights = np.concatenate([each / end.statement.program.mass[0] for each, end in zip(loads, solved, strict=True)])
     return ArmFacts(
-        name, len(group.rows), "extreme weights", weights.min(), weights.max(), min(map(_effective_size, loads))
+        group.name, len(group.rows), "extreme weights", weights.min(), weights.max(), min(map(_effective_size, loads))
     )
 
 

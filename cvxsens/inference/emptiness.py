@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsens import arguments
 from cvxsens.arrays import round_up
+from cvxsens.data.design import CONSTANT
 from cvxsens.data.draws import Group
 from cvxsens.errors import CvxsensError, InfeasibleError, listing
 from cvxsens.inference.ends import SIGNS, End
 from cvxsens.models.arm import Arm, Side
-from cvxsens.models.base import ConstraintSet, name_of, settle
+from cvxsens.models.base import ConstraintSet, name_of
 from cvxsens.models.estimating_equations import EstimatingEquations
 from cvxsens.models.statement import sets_in, state, takes_counts
 from cvxsens.nuisance.fits import Fits
@@ -102,7 +104,7 @@ def _loosened(each: ConstraintSet, tolerance: float) -> ConstraintSet:
     if not isinstance(each, EstimatingEquations):
         return each
     looser = copy.copy(each)
-    settle(looser, tolerance=max(each.tolerance, tolerance))
+    arguments.settle(looser, tolerance=max(each.tolerance, tolerance))
     return looser
 
 
@@ -114,4 +116,4 @@ def _terms_at_fault(empty: End) -> tuple[str, ...]:
     blame = np.abs(ray[0]) * np.sqrt(np.mean(statement.terms**2, axis=0))
     names = [name for _, name in statement.rows]
     ranked = [names[place] for place in np.argsort(-blame) if blame[place] > 1e-4 * blame.max()]
-    return tuple(dict.fromkeys(name for name in ranked if name != "Intercept")) or ("the weights' total",)
+    return tuple(dict.fromkeys(name for name in ranked if name != CONSTANT)) or ("the weights' total",)

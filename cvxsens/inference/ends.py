@@ -88,7 +88,7 @@ def block_ends(model: ConstraintSet, fits: Fits, choice: SolverChoice) -> Ends:
             status[list(fits.adjusted(group).failures)] = Status.FAILED
             if used_nominal:
                 status[list(fits.nominal.failures)] = Status.FAILED
-                ends.separated = len(fits.nominal.separated - set(fits.nominal.failures))
+                ends.separated = fits.nominal.n_at_limit
         for b in np.flatnonzero(status == Status.FAILED).tolist():
             if b not in fits.draws.lost:
                 means[b], status[b] = _solve_alone(sets, fits, group, b, choice, ends)
@@ -126,7 +126,7 @@ def _solve_alone(
         ends.reasons[b] = str(error)
         return np.nan, Status.FAILED
     if solved[0].statement.arm._read_nominal:
-        ends.separated = len(fits.nominal.separated - set(fits.nominal.failures))
+        ends.separated = fits.nominal.n_at_limit
     last = solved[-1].solution
     if last.outcome is Status.FAILED:
         ends.reasons[b] = f"{last.solver} failed: {last.message}."

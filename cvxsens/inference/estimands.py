@@ -48,7 +48,7 @@ class Contrast:
         ]
         if not any(value for _, value in terms):
             raise ModelError("Contrast needs at least one coefficient that is not zero.")
-        object.__setattr__(self, "_terms", tuple(terms))
+        arguments.settle(self, _terms=tuple(terms))
 
     @property
     def coefficients(self) -> dict[Hashable, float]:

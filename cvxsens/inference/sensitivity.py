@@ -121,14 +121,15 @@ def sensitivity_value(
     if margin is not None and (first[0] > targets[1] or first[1] < targets[0]):
         notes.append("The effect lies outside the margin from the start, so this value is no evidence of equivalence.")
     shown = next((each for each in (value, point_value) if math.isfinite(each)), path.stop)
+    model = name_of(family(shown))
     return SensitivityValue(
         value=value,
         point_value=point_value,
         parameter=parameter.name,
         null=null,
         margin=margin,
-        model=name_of(family(shown)),
-        _family=family_name(name_of(family(shown)), parameter.name, shown),
+        model=model,
+        _family=family_name(model, parameter.name, shown),
         level=options.level,
         n_boot=options.n_boot,
         n_feasible=interval.n_feasible if options.n_boot else 0,

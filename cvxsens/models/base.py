@@ -194,9 +194,3 @@ def call_text(model: Any, positional: int = 1) -> str:
             text = f"{value:g}" if isinstance(value, float) else repr(value)
             shown.append(text if place < positional else f"{field.name}={text}")
     return f"{type(model).__name__}({', '.join(shown)})"
-
-
-def settle(model: object, **values: object) -> None:
-    """Store checked arguments on a frozen set."""
-    for name, value in values.items():
-        object.__setattr__(model, name, value)

@@ -9,7 +9,7 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.models.arm import Arm
-from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.base import SensitivityParameter, call_text
 from cvxsens.models.structure import Linear, Rows
 
 
@@ -46,7 +46,7 @@ class EstimatingEquations(Linear):
     __repr__ = call_text
 
     def __post_init__(self) -> None:
-        settle(
+        arguments.settle(
             self,
             terms=None if self.terms is None else Terms.of(self.terms),
             tolerance=arguments.number("EstimatingEquations' tolerance", self.tolerance, 0),

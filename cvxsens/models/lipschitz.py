@@ -17,7 +17,7 @@ from cvxsens.data.limits import MOST_ALL_PAIRS_ROWS, MOST_LIPSCHITZ_ROWS
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import DataError, ModelError
 from cvxsens.models.arm import Arm
-from cvxsens.models.base import SensitivityParameter, settle
+from cvxsens.models.base import SensitivityParameter
 from cvxsens.models.structure import Box, Lazy
 from cvxsens.nuisance.fits import Fits
 from cvxsens.portable import Portable
@@ -78,7 +78,7 @@ class Lipschitz(Box, Lazy):
         metric: str | Callable[[Floats, Floats], float] = "euclidean",
         scale: bool = True,
     ) -> None:
-        settle(
+        arguments.settle(
             self,
             constant=arguments.number("Lipschitz's constant", constant, 0),
             coordinates=None if on is None else Terms.of(on),

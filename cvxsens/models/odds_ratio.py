@@ -9,7 +9,7 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arrays import Floats
 from cvxsens.models.arm import Arm
-from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.base import SensitivityParameter, call_text
 from cvxsens.models.structure import Box
 
 
@@ -39,7 +39,7 @@ class OddsRatio(Box):
     __repr__ = call_text
 
     def __post_init__(self) -> None:
-        settle(self, gamma=arguments.ratio("OddsRatio's gamma", self.gamma))
+        arguments.settle(self, gamma=arguments.ratio("OddsRatio's gamma", self.gamma))
 
     @property
     def _ratio_limits(self) -> tuple[float, float]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from numbers import Real
 
+from cvxsens import arguments
 from cvxsens.errors import ModelError
 from cvxsens.models.arm import Arm
-from cvxsens.models.base import SensitivityParameter, call_text, settle
+from cvxsens.models.base import SensitivityParameter, call_text
 from cvxsens.models.structure import Box
 
 
@@ -41,7 +42,7 @@ class Positivity(Box):
                 f"Positivity's delta must be above 0 and below 0.5, not {self.delta!r}. "
                 "It is the least probability of either arm, such as 0.01."
             )
-        settle(self, delta=float(self.delta))
+        arguments.settle(self, delta=float(self.delta))
 
     def limits(self, arm: Arm) -> tuple[float, float]:
         return self.delta / (1 - self.delta) + arm.offset, (1 - self.delta) / self.delta + arm.offset

@@ -10,11 +10,12 @@ import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arrays import Floats
+from cvxsens.data.design import CONSTANT
 from cvxsens.data.draws import Group
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import ModelError
 from cvxsens.models.arm import Arm
-from cvxsens.models.base import call_text, settle
+from cvxsens.models.base import call_text
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.structure import Linear, Rows
 from cvxsens.nuisance.fits import Fits
@@ -67,7 +68,7 @@ class QuantileBalancing(OddsRatio, Linear):
             raise ModelError(
                 "quantiles must map a level to a regressor, as in lambda level: QuantileRegressor(quantile=level)."
             )
-        settle(
+        arguments.settle(
             self,
             gamma=arguments.ratio("QuantileBalancing's gamma", self.gamma),
             terms=None if self.terms is None else Terms.of(self.terms),
@@ -87,7 +88,7 @@ class QuantileBalancing(OddsRatio, Linear):
         quantile = arm._fixed((level, self.terms, self.quantiles, self.folds), fit) if self.gamma > 1 else None
         terms = np.column_stack([np.ones(len(arm)), *([] if quantile is None else [quantile])])
         totals = (arm.sample_weights * arm.nominal) @ terms
-        return Rows(terms, totals, totals, ["Intercept", "quantile"][: terms.shape[1]])
+        return Rows(terms, totals, totals, [CONSTANT, "quantile"][: terms.shape[1]])
 
     @property
     def assumption(self) -> str:

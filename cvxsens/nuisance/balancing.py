@@ -102,7 +102,7 @@ class StableBalancing(_Balancing):
     _entropy = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", arguments.number("StableBalancing's tolerance", self.tolerance, 0))
+        arguments.settle(self, tolerance=arguments.number("StableBalancing's tolerance", self.tolerance, 0))
 
     def _describe(self, sample: Sample) -> str:
         return f"stable balancing weights, within {self.tolerance:g} standard deviations"

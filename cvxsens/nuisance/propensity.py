@@ -55,9 +55,9 @@ class Propensity(Weighting):
 
     def __init__(self, classifier: Any, folds: int = 5, clip: float | None = None) -> None:
         copied = learners.private_copy(classifier, "Propensity's classifier", "predict_proba")
-        object.__setattr__(self, "_classifier", Portable(copied))
-        object.__setattr__(self, "folds", arguments.whole_number("folds", folds, 1))
-        object.__setattr__(self, "clip", None if clip is None else arguments.number("clip", clip, 0, 0.5))
+        arguments.settle(self, _classifier=Portable(copied))
+        arguments.settle(self, folds=arguments.whole_number("folds", folds, 1))
+        arguments.settle(self, clip=None if clip is None else arguments.number("clip", clip, 0, 0.5))
 
     def __repr__(self) -> str:
         return f"Propensity({self._classifier!r}, folds={self.folds}, clip={self.clip})"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxsens import arguments
 from cvxsens.arrays import Floats, Ints
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
@@ -126,7 +127,7 @@ class ContinuationRatio(_Regression):
     def __init__(self, order: Iterable[Hashable]) -> None:
         if isinstance(order, str | set | frozenset) or not isinstance(order, Iterable):
             raise ModelError(f"ContinuationRatio needs the levels as a list, lowest first, not {order!r}.")
-        object.__setattr__(self, "order", tuple(order))
+        arguments.settle(self, order=tuple(order))
 
     def _codes(self, sample: Sample) -> list[int]:
         return [find_level(level, sample.levels, "ContinuationRatio", ModelError) for level in self.order]

@@ -28,6 +28,11 @@ class Nominal:
     scores: Floats | None = None
     cautions: list[str] = field(default_factory=list)
 
+    @property
+    def n_at_limit(self) -> int:
+        """How many resamples were separated, yet usable through the fit's limit."""
+        return len(self.separated - set(self.failures))
+
     @classmethod
     def from_odds(cls, odds_against: Floats, groups: Sequence[Group]) -> Nominal:
         """From ``(1 - e) / e``, where ``e`` is each row's probability of its own arm."""
