@@ -35,6 +35,11 @@ def row_dots(matrix: Floats, other: Floats) -> Floats:
     return matrix @ other[0] if len(other) == 1 else (matrix[:, None] @ other[:, :, None])[:, 0, 0]
 
 
+def positions_by_code(codes: Ints, n_codes: int) -> list[Any]:
+    """For each code from 0 on, the positions that hold it. Those with the code -1 are left out."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1, minlength=n_codes + 1)))[1:-1]
+
+
 def orthonormaliser(matrix: Floats, least: float = COLLINEAR) -> tuple[Floats, Floats, Floats]:
     """Split the column space: ``matrix @ first`` is orthogonal with mean square 1, and ``matrix @ second`` is zero.
 

@@ -11,6 +11,7 @@ from cvxsens.analyses.context import describe
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arrays import Floats
+from cvxsens.containers import grouped
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, warned
 from cvxsens.nuisance.fits import Fits, models_scores
@@ -27,10 +28,11 @@ _RUNS = 4
 def calibrate(arms: Arms, estimand: Estimand, by: str) -> Calibration:
     recipe, sample = arms.fits.recipe, arms.sample
     design = sample.covariates
-    left_out: dict[str, list[int]] = {}
-    for column in design.varying.tolist():
-        for name in [design.terms[column]] if by == "term" else design.sources[column]:
-            left_out.setdefault(str(name), []).append(column)
+    left_out = grouped(
+        (str(name), column)
+        for column in design.varying.tolist()
+        for name in ([design.terms[column]] if by == "term" else design.sources[column])
+    )
     if not left_out:
         raise ModelError("calibrate leaves out each covariate in turn, and this study has none.")
     weighting = recipe.weighting if models_scores(recipe.weighting) else Logistic()

@@ -10,6 +10,7 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.view import TARGET_OF_OUTCOME
 from cvxsens.arrays import Floats
+from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import OverlapWarning, argument, listing, warn, warned
 from cvxsens.models.scoped import ScopedSet, holding_in
@@ -23,10 +24,7 @@ _LEAST_FOLLOW_UP, _MOST_TIE_ERROR = 0.05, 0.02
 
 def set_cautions(answers: Sequence[Answer]) -> list[str]:
     """Each kind once: a sweep would otherwise repeat it for every value."""
-    found: dict[object, str] = {}
-    for key, text in (each for answer in answers for each in _cautions(answer)):
-        found.setdefault(key, text)
-    return list(found.values())
+    return [texts[0] for texts in grouped(each for answer in answers for each in _cautions(answer)).values()]
 
 
 def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:

@@ -15,6 +15,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.arrays import Floats, Ints
+from cvxsens.containers import grouped
 from cvxsens.cvx.evaluation import is_evaluable, weights_involved
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import Variables, linked
@@ -121,9 +122,7 @@ def _least_move(constraints: dict[Any, Any], variables: Variables, weights: Floa
 
 def _frame(violated: list[_Violated], index: Any) -> Any:
     """One row for each term, however many strata and entries it has."""
-    merged: dict[tuple[Hashable, str, str], list[_Violated]] = {}
-    for each in violated:
-        merged.setdefault(each[0], []).append(each)
+    merged = grouped((each[0], each) for each in violated)
     labels = [tuple(index[np.unique(np.concatenate([each[2] for each in some]))]) for some in merged.values()]
     return pd.DataFrame(
         {

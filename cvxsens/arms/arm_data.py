@@ -2,35 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from cvxsens.arms.measures import Measure
 from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.containers import Memo
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.solve.methods.odds_ratio_scan import OddsRatioScan
 from cvxsens.solve.program import Objective
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class FullSampleCache:
-    """What is worked out on the full sample once in an analysis, and then held fixed in the resamples."""
-
-    training: Callable[[ArmData], tuple[Sample, Ints, Floats]]
-    """What a set's own fit in an arm learns from: the sample, the observations, and their values."""
-    kept: dict[Hashable, Any]
-
-    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self.kept:
-            self.kept[key] = compute()
-        return self.kept[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +31,10 @@ class ArmData:
     place: int
     sample: Sample
     measure: Measure
-    cache: FullSampleCache
+    cache: Memo
+    """What is worked out on the full sample once in an analysis, and then held fixed in the resamples."""
+    training: Callable[[ArmData], tuple[Sample, Ints, Floats]]
+    """What a set's own fit in an arm learns from: the sample, the observations, and their values."""
     is_full_sample: bool
     observations: Ints
     outcome: Floats

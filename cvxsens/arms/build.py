@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from cvxsens.arms.arm_data import ArmData, FullSampleCache
+from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.censoring import Censoring, is_complete, uncensored_chance
 from cvxsens.arms.factors import ArmFactors
 from cvxsens.arms.measures import Measure, risk_measure
 from cvxsens.arms.populations import Population
 from cvxsens.arrays import Floats, Ints, row_dots, row_sums
+from cvxsens.containers import Memo
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import CvxsensError, DataError
@@ -24,15 +24,18 @@ from cvxsens.nuisance.outcome import Adjusted
 
 
 class Arms:
-    """The arms of the full sample or of a block of resamples, for one population and one measure."""
+    """The arms of the full sample or of a block of resamples, for one population and one measure.
+
+    A block has the ``full`` sample's fits too, and the ``cache`` of what was worked out on that.
+    """
 
     def __init__(
-        self, fits: Fits, population: Population, measure: Measure, cache: FullSampleCache | None = None
+        self, fits: Fits, population: Population, measure: Measure, cache: Memo | None = None, full: Fits | None = None
     ) -> None:
         self.fits, self.population, self.measure = fits, population, measure
         self.sample, self.groups = fits.recipe.sample, fits.recipe.groups
         # Nothing held here may refer back to self: its arrays would then wait for the garbage collector.
-        self.cache = cache or FullSampleCache(partial(_training, fits), {})
+        self.cache, self._full = Memo() if cache is None else cache, full or fits
         self._blocks: dict[int, tuple[ArmData, dict[int, CvxsensError]]] = {}
 
     def __len__(self) -> int:
@@ -50,12 +53,12 @@ class Arms:
         return Arms(self.fits, self.population, self.measure)
 
     @property
-    def version(self) -> tuple[Population, Measure, dict[Hashable, Any]]:
+    def version(self) -> tuple[Population, Measure, Memo]:
         """What tells these arms from others that have the same fits."""
-        return self.population, self.measure, self.cache.kept
+        return self.population, self.measure, self.cache
 
-    def resampled(self, fits: Fits, version: tuple[Population, Measure, dict[Hashable, Any]]) -> Arms:
-        return Arms(fits, version[0], version[1], replace(self.cache, kept=version[2]))
+    def resampled(self, fits: Fits, version: tuple[Population, Measure, Memo]) -> Arms:
+        return Arms(fits, *version, self._full)
 
     def risks_at(self, time: float) -> Arms:
         """The same arms, with the risk by that time as their measure."""
@@ -163,6 +166,7 @@ class Arms:
             is_full_sample=fits.draws.is_full,
             sample=self.sample,
             cache=self.cache,
+            training=partial(_training, self._full),
             observations=rows,
             outcome=self.sample.outcome[rows],
             values=self.measure.values[None, rows] if adjusted is None else columns(adjusted.values),

@@ -10,7 +10,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arrays import Floats
 from cvxsens.data.design import Design
-from cvxsens.data.guarded import rows_of
+from cvxsens.data.guarded import GuardedFrame
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import DataError, ModelError, suggestion
 
@@ -113,7 +113,7 @@ class Arm:
 
     @property
     def data(self) -> Any:
-        return rows_of(data_of(self).sample, data_of(self).observations)
+        return GuardedFrame.part_of(data_of(self).sample.frame, data_of(self).observations)
 
     def odds_ratio(self, w: Any) -> Any:
         """The true odds against being in the arm over the fitted odds: ``(w - offset) / (nominal - offset)``."""

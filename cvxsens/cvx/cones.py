@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.containers import consecutive
 
 
 @dataclass(frozen=True)
@@ -132,8 +133,7 @@ class ConicForm:
     @cached_property
     def parts(self) -> list[tuple[Cones, slice]]:
         """Each run of cones, with its rows."""
-        stops = np.cumsum([each.count * each.size for each in self.cones]).tolist()
-        return list(zip(self.cones, map(slice, [0, *stops], stops), strict=False))
+        return list(zip(self.cones, consecutive(each.count * each.size for each in self.cones), strict=True))
 
     @cached_property
     def cone_of_row(self) -> Ints:

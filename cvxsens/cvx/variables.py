@@ -11,6 +11,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from cvxsens.arrays import Floats
+from cvxsens.containers import consecutive
 
 _ENTRYWISE_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
@@ -24,11 +25,9 @@ class Variables:
     def __init__(self, weights: Sequence[Any], mentioned: Iterable[Any] = ()) -> None:
         others = {each.id: each for each in mentioned if all(each is not own for own in weights)}
         self.weights, self.auxiliary = list(weights), list(filter(_is_entrywise, others.values()))
-        self.columns: dict[int, slice] = {}
-        self.n, self.width = sum(each.size for each in weights), 0
-        for each in [*weights, *self.auxiliary]:
-            self.columns[each.id] = slice(self.width, self.width + each.size)
-            self.width += each.size
+        sizes = {each.id: each.size for each in [*weights, *self.auxiliary]}
+        self.columns = dict(zip(sizes, consecutive(sizes.values()), strict=True))
+        self.n, self.width = sum(each.size for each in weights), sum(sizes.values())
 
     def assign(self, point: Floats) -> None:
         for each in [*self.weights, *self.auxiliary]:

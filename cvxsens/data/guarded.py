@@ -8,15 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxsens.arrays import Ints
 from cvxsens.data.frame import Frame
-from cvxsens.data.sample import Sample, missing_for_a_set
+from cvxsens.data.sample import missing_for_a_set
 from cvxsens.errors import DataError, suggestion
-
-
-def rows_of(sample: Sample, rows: Ints) -> GuardedFrame:
-    """Some of the sample's rows, in a table of their own."""
-    return GuardedFrame.part_of(sample.frame, rows)
 
 
 class GuardedFrame(Frame):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.containers import Memo
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.factors import Factor
 from cvxsens.data.frame import Frame
@@ -23,7 +24,6 @@ from cvxsens.data.times import rounding_errors, tied
 from cvxsens.data.treatment import find_level, read_treatment
 from cvxsens.errors import DataError, argument, listing, python_only, refuse_any, warn
 
-T = TypeVar("T")
 _DESIGNS_KEPT = 32
 _PICKED_LATER = "Observations that are picked by what follows the treatment are not the same people in each arm."
 
@@ -147,7 +147,8 @@ class Sample:
         self.scheme = scheme_for(self.table, table, roles.cluster, roles.strata)
         self.clusters, self.strata = self.scheme.clusters, self.scheme.strata
         self._designs: dict[Terms, tuple[Formula | None, Design]] = {}
-        self._memo: dict[Hashable, Any] = {}
+        self.memo = Memo()
+        """What depends on the full sample alone."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "frame"}
@@ -186,12 +187,6 @@ class Sample:
                 argument=name,
                 columns=changed,
             )
-
-    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Something that depends on the full sample alone, computed once."""
-        if key not in self._memo:
-            self._memo[key] = compute()
-        return self._memo[key]
 
     def design(self, terms: Terms | None, pretreatment: bool = False, needed: Ints | None = None) -> Design:
         """The design of a set's own terms, or the covariates. ``pretreatment`` bars the outcome and the treatment.
@@ -238,7 +233,7 @@ class Sample:
 
     def with_covariates(self, covariates: Design) -> Sample:
         other = copy.copy(self)
-        other.covariates, other._memo = covariates, {}  # noqa: SLF001
+        other.covariates, other.memo = covariates, Memo()
         return other
 
 

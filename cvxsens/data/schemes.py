@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cvxsens.arrays import Floats, Ints
+from cvxsens.arrays import Floats, Ints, positions_by_code
 from cvxsens.data.table import Table, in_any, plain_label
 from cvxsens.errors import DataError, listing
 
@@ -53,10 +53,7 @@ class Scheme:
 
     @cached_property
     def _members(self) -> list[Ints]:
-        assert self.clusters is not None
-        return np.split(
-            np.argsort(self.clusters, kind="stable"), np.cumsum(np.bincount(self.clusters, minlength=self.n_units))[:-1]
-        )
+        return positions_by_code(np.asarray(self.clusters), self.n_units)
 
 
 def scheme_for(table: Table, whole: Table, cluster: Hashable | None, strata: Hashable | None) -> Scheme:

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from cvxsens.arrays import Bools, Floats
+from cvxsens.containers import grouped
 from cvxsens.errors import DataError, listing, python_only, refuse_any, suggestion
 
 
@@ -148,10 +149,8 @@ def spelt_twice(labels: Iterable[object], plain: Callable[[str], str]) -> str:
 
 
 def merged(gaps: Iterable[dict[Hashable, Bools]]) -> dict[Hashable, Bools]:
-    together: dict[Hashable, Bools] = {}
-    for some in gaps:
-        together |= {name: gap | together.get(name, False) for name, gap in some.items()}
-    return together
+    by_name = grouped(each for some in gaps for each in some.items())
+    return {name: np.any(own, axis=0) for name, own in by_name.items()}
 
 
 def in_any(gaps: dict[Hashable, Bools], n: int) -> Bools:

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from cvxsens import arguments
 from cvxsens.datasets._arguments import Seed, check_scenario, size_and_generator
-from cvxsens.datasets._simulation import PairEffects, Simulation, by_level, draw_levels, pair_effects
+from cvxsens.datasets._simulation import PairEffects, Simulation, binary_mean, by_level, draw_levels, pair_effects
 from cvxsens.errors import ModelError
 
 _X3_DEVIATION = 0.5
@@ -96,14 +96,10 @@ def basit_interval(gamma: float, pair: tuple[int, int], *, scenario: int = 1) ->
     nodes, probabilities = _population()
     success = _success(nodes)
     # Each is the chance of being in the arm times a bound on the weight, which never falls below 1.
-    light, heavy = np.maximum(_propensity(nodes, scenario), 1 / gamma), gamma
-
-    def means(weight_of_ones: np.ndarray | float, weight_of_zeros: np.ndarray | float) -> np.ndarray:
-        ones, zeros = probabilities @ (weight_of_ones * success), probabilities @ (weight_of_zeros * (1 - success))
-        return ones / (ones + zeros)
-
-    # The mean of a 0/1 outcome rises with the weight of every 1 and falls with that of every 0.
-    lower, upper = means(light, heavy), means(heavy, light)
+    light, heavy = (
+        probabilities[:, None] * each for each in (np.maximum(_propensity(nodes, scenario), 1 / gamma), gamma)
+    )
+    lower, upper = binary_mean(success, light, heavy), binary_mean(success, heavy, light)
     return float(lower[first] - upper[second]), float(upper[first] - lower[second])
 
 

@@ -62,3 +62,12 @@ def pair_effects(means: np.ndarray) -> PairEffects:
 def by_level(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """Name the columns of an array after levels numbered from 1."""
     return {f"{prefix}{level}": column for level, column in enumerate(values.T, start=1)}
+
+
+def binary_mean(success: np.ndarray, weight_of_ones: np.ndarray, weight_of_zeros: np.ndarray) -> np.ndarray:
+    """The weighted mean of a 0/1 outcome over the first axis, from its chance of being 1 at each point.
+
+    It rises with the weight of every 1 and falls with that of every 0, so the limits on the weights give its bounds.
+    """
+    ones, zeros = np.sum(weight_of_ones * success, axis=0), np.sum(weight_of_zeros * (1 - success), axis=0)
+    return ones / (ones + zeros)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from cvxsens import arguments
 from cvxsens.datasets._arguments import Seed, size_and_generator
-from cvxsens.datasets._simulation import Simulation
+from cvxsens.datasets._simulation import Simulation, binary_mean
 from cvxsens.errors import ModelError
 
 _SUPPORT = np.array([-2.5, -1.28, -0.54, -0.16, -0.02, 0.0, 0.02, 0.16, 0.54, 1.28, 2.5])
@@ -87,13 +87,7 @@ def zhao_interval(gamma: float, *, beta_a: float = 0.5, beta_y: float = 0.5) -> 
     response, success = _probabilities(beta_a, beta_y)
     odds_against = np.exp(-_best_linear_logit(response))
     light, heavy = response * (1 + odds_against / gamma), response * (1 + odds_against * gamma)
-
-    def mean(weight_of_ones: np.ndarray, weight_of_zeros: np.ndarray) -> float:
-        ones, zeros = weight_of_ones @ success, weight_of_zeros @ (1 - success)
-        return float(ones / (ones + zeros))
-
-    # The mean of a 0/1 outcome rises with the weight of every 1 and falls with that of every 0.
-    return mean(light, heavy), mean(heavy, light)
+    return float(binary_mean(success, light, heavy)), float(binary_mean(success, heavy, light))
 
 
 def _probabilities(beta_a: float, beta_y: float) -> tuple[np.ndarray, np.ndarray]:

@@ -83,9 +83,7 @@ def extreme_effect(
 def _fixed_total(program: ArmsProgram, arm: ArmData, choice: SolverChoice) -> Floats:
     key, members = (_fixed_total, arm.place), np.zeros(program.n)
     members[program.columns[arm.place]] = 1.0
-    if key not in program.derived:
-        program.derived[key] = program.fixed_value(members)
-    if program.derived[key] is None:
+    if program.derived.once(key, lambda: program.fixed_value(members)) is None:
         total = program.with_objective(Objective(members[None]))
         least, most = (solve(total, sign, choice).value for sign in (-1, 1))
         if np.any(most - least > 1e-6 * least):

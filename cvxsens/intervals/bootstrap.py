@@ -6,13 +6,14 @@ import contextlib
 import functools
 import threading
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cvxsens.arms.build import Arms
+from cvxsens.containers import Memo
 from cvxsens.endpoints.answer import Answer
 from cvxsens.intervals.corrections.plan import plan
 from cvxsens.intervals.options import Options
@@ -51,7 +52,7 @@ class Bootstrap:
     def __init__(self, full: Arms, options: Options, keep_fits: bool = False) -> None:
         self._full, self._options = full, options
         self._study = WorkerPayload("study", Resampler(self._full, options.seed or 0, keep_fits))
-        self._planned: dict[Hashable, Any] = {}
+        self._planned = Memo()
 
     def intervals(self, answers: Sequence[Answer], label: str = "Resamples") -> list[Interval]:
         """Answers that share their endpoints share their replicates too.
@@ -138,7 +139,7 @@ def _solve_block(
     numbers: range, resampler: Resampler, work: tuple[list[tuple[int, bool, Task]], list[Any]]
 ) -> list[Any]:
     tasks, versions = work
-    resampler.full.cache.kept.update(versions[0][-1])
+    resampler.full.cache.update(versions[0][-1])
     current, arms, found = 0, resampler.block(numbers), []
     for place, is_built_in, task in tasks:
         if place != current:

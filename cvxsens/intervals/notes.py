@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import BootstrapWarning, CvxsensWarning, argument, sentences, warned
 from cvxsens.intervals.corrections.added_observation import rests_on_few_observations
@@ -38,10 +39,7 @@ def remarks_on(answer: Answer, interval: Interval) -> dict[str, type[CvxsensWarn
 
 def notes_from(remarks: Sequence[tuple[str, dict[str, Any]]]) -> list[str]:
     """From the rows' names and remarks to notes that say each thing once, and where. The warnings are given."""
-    where: dict[tuple[str, Any], list[str]] = {}
-    for name, said in remarks:
-        for remark in said.items():
-            where.setdefault(remark, []).append(name)
+    where = grouped((remark, name) for name, said in remarks for remark in said.items())
     notes = {}
     for (text, category), names in where.items():
         places, in_all = list(filter(None, names)), len(names) == len(remarks) > 1 and category is None

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Side
+from cvxsens.containers import consecutive
 from cvxsens.cvx.convexity import objection
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import Variables, linked
@@ -60,8 +61,7 @@ class ArmsProgram(Program):
     @property
     def columns(self) -> dict[int, slice]:
         """Each arm's weights, by its place."""
-        stops = np.cumsum([0, *map(len, self.arms)]).tolist()
-        return dict(zip(self.places, map(slice, stops, stops[1:]), strict=True))
+        return dict(zip(self.places, consecutive(map(len, self.arms)), strict=True))
 
     @property
     def observations(self) -> np.ndarray:

@@ -100,7 +100,7 @@ class QuantileBalancing(OddsRatio, Linear):
 
     def _balanced(self, arm: ArmData, side: int) -> tuple[Floats, list[str]]:
         """The terms for the whole sample. Where the estimand's coefficient is negative, the other quantile serves."""
-        design, (sample, rows, values) = design_of(arm, self.terms, pretreatment=True), arm.cache.training(arm)
+        design, (sample, rows, values) = design_of(arm, self.terms, pretreatment=True), arm.training(arm)
         folds = assign_folds(sample, features(design), rows, self.folds)
         if self._has_random_folds:
             folds = random_folds(sample, np.random.default_rng(0), self.folds)[rows]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arrays import Bools, Ints
+from cvxsens.arrays import Bools, Ints, positions_by_code
 from cvxsens.data.query import Query
 from cvxsens.data.sample import Sample, missing_for_a_set
 from cvxsens.data.schemes import identifiers
@@ -75,7 +75,9 @@ class Within(Scope):
     def subsets(self, arm: ArmData) -> Iterator[Subset]:
         arm = _vetted(arm, self, self.columns, self.columns)
         codes, labels = arm.cache.once(self, lambda: levels_of(arm.sample, self.columns))
-        own, targets = (_split(codes[rows], len(labels)) for rows in (arm.observations, arm.target_observations))
+        own, targets = (
+            positions_by_code(codes[rows], len(labels)) for rows in (arm.observations, arm.target_observations)
+        )
         for label, columns, target in zip(labels, own, targets, strict=True):
             if len(columns) or len(target):
                 yield Subset(arm.part(columns, target=arm.target_observations[target]), columns, label)
@@ -120,10 +122,6 @@ def levels_of(sample: Sample, columns: Sequence[Hashable]) -> tuple[Ints, list[s
         ", ".join(f"{name} = {labels[code]}" for name, (_, labels), code in zip(columns, found, level, strict=True))
         for level in levels
     ]
-
-
-def _split(codes: Ints, count: int) -> Sequence[Ints]:
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1, minlength=count + 1))[:-1])[1:]
 
 
 def _vetted(arm: ArmData, scope: Scope, columns: Sequence[Hashable], needed: Sequence[Hashable]) -> ArmData:

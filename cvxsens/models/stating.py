@@ -16,6 +16,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Arm, Side, data_of
 from cvxsens.arrays import Floats
+from cvxsens.containers import Memo, grouped
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import with_present_values
 from cvxsens.errors import ModelError, foreign_code
@@ -52,7 +53,7 @@ class StatedConstraints:
         self.arms, self.reads = arms, set[str]()
         self.arrays: dict[int, list[Any]] = defaultdict(list)
         self.written: dict[Key, tuple[Any, int]] = {}
-        self.weights: dict[int, Any] = {}
+        self.weights = Memo()
         self._copied_variables: set[int] = set()
 
     def add(self, scoped: ScopedSet, methods: Sequence[str]) -> None:
@@ -108,11 +109,8 @@ class StatedConstraints:
             self._keep(scoped, key, subset, scoped.set.constraints(self._variable(subset), arm))
 
     def _add_joint(self, scoped: ScopedSet, subsets: list[tuple[Subset, Arm]]) -> None:
-        by_stratum = defaultdict(list)
-        for subset, arm in subsets:
-            by_stratum[subset.label].append((subset, arm))
         with CVXPY_LOCK:
-            for stratum, own in by_stratum.items():
+            for stratum, own in grouped((subset.label, (subset, arm)) for subset, arm in subsets).items():
                 if len(own) < len(self.arms) or not all(len(arm) for _, arm in own):
                     raise ModelError(
                         f"{scoped.name} ties the arms together, and one of them has no observations "
@@ -125,9 +123,7 @@ class StatedConstraints:
                 self._keep(scoped, Key(scoped.number, None, stratum, ""), first, returned)
 
     def weights_of(self, arm: ArmData) -> Any:
-        if arm.place not in self.weights:
-            self.weights[arm.place] = cp.Variable(len(arm), name="w", nonneg=True)
-        return self.weights[arm.place]
+        return self.weights.once(arm.place, lambda: cp.Variable(len(arm), name="w", nonneg=True))
 
     def _variable(self, subset: Subset) -> Any:
         if not (subset.data.group.weighted and len(subset.data)):

@@ -82,11 +82,11 @@ def _fit(weighting: _Balancing, draws: Draws, groups: Sequence[Group]) -> Nomina
 def _add_arm(nominal: Nominal, weighting: _Balancing, draws: Draws, group: Group, slack: Floats) -> None:
     sample, standard = draws.sample, draws.sample.covariates.standard
     entropy = isinstance(weighting, EntropyBalancing)
-    terms = sample.memo(("terms", group.code), lambda: np.asfortranarray(standard[group.observations]))
+    terms = sample.memo.once(("terms", group.code), lambda: np.asfortranarray(standard[group.observations]))
     sample_weights = np.take(draws.sample_weights, group.observations, axis=1)
     totals = (draws.sample_weights * group.in_target) @ standard
     # Resamples start from the full sample's dual, which is always fitted first.
-    starts: dict[int, Floats] = sample.memo((weighting, group.offset), dict)
+    starts: dict[int, Floats] = sample.memo.once((weighting, group.offset), dict)
     start = None if draws.is_full else starts.get(group.code)
 
     def fit_one(b: int) -> Floats:
@@ -129,7 +129,7 @@ def _explain(weighting: _Balancing, sample: Sample, group: Group, terms: Floats,
 def _standard_deviations(draws: Draws) -> Floats:
     """The standard deviation of each standardised term in each whole resample; 0 for the constant."""
     standard = draws.sample.covariates.standard
-    squares = draws.sample.memo("squares", lambda: standard**2)
+    squares = draws.sample.memo.once("squares", lambda: standard**2)
     total = draws.sample_weights.sum(axis=1, keepdims=True)
     count = np.maximum(total, draws.counts.sum(axis=1, keepdims=True))
     variance = (

@@ -87,7 +87,7 @@ class OutcomeModel:
 
 def _logit(sample: Sample, group: Group) -> BinaryLogit:
     arrays: Any = sample.covariates.basis, sample.outcome == 1, sample.sample_weights
-    return sample.memo(
+    return sample.memo.once(
         ("outcome logit", group.code), lambda: BinaryLogit(*(each[group.with_outcome] for each in arrays))
     )
 

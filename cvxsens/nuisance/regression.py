@@ -33,7 +33,7 @@ def _describe_logistic(weighting: Logistic, sample: Sample) -> str:
 @fit_weights.register
 def _fit_logistic(weighting: Logistic, draws: Draws, groups: Sequence[Group]) -> Nominal:
     sample = draws.sample
-    logit = sample.memo(weighting, lambda: _treatment_logit(sample))
+    logit = sample.memo.once(weighting, lambda: _treatment_logit(sample))
     coefficients, damped = logit.refit(None if draws.is_full else draws.sample_weights)
     nominal = _checked(logit.odds_against(coefficients), damped, np.arange(sample.n), draws, groups)
     nominal.find_scores = partial(_logistic_scores, sample, logit, coefficients)
@@ -93,7 +93,7 @@ def _check_order(weighting: ContinuationRatio, sample: Sample, groups: Sequence[
 @fit_weights.register
 def _fit_continuation(weighting: ContinuationRatio, draws: Draws, groups: Sequence[Group]) -> Nominal:
     sample = draws.sample
-    logit, stages = sample.memo(weighting, lambda: _stacked_logit(weighting, sample))
+    logit, stages = sample.memo.once(weighting, lambda: _stacked_logit(weighting, sample))
     source = np.concatenate(stages)
     coefficients, damped = logit.refit(None if draws.is_full else draws.sample_weights[:, source])
     # An observation's score is the product of its probabilities at the stages that it reaches.

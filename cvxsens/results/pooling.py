@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from cvxsens.containers import grouped
 from cvxsens.errors import ModelError, refuse_any, warn
 from cvxsens.results.bounds import Bounds
 from cvxsens.results.context import ArmFacts, Context
@@ -217,13 +218,14 @@ def _on_pooling(parts: Sequence[Fields]) -> list[str]:
 
 def _shared_notes(parts: Sequence[Fields]) -> list[str]:
     """Notes that differ only in their figures are given once, in the words of the first table that has them."""
-    kinds: dict[str, dict[int, list[str]]] = {}
-    for place, part in enumerate(parts):
-        for note in part["_context"].notes:
-            if note != too_few_resamples(part["n_boot"], part["level"]):
-                kinds.setdefault(re.sub(r"\d[\d.,]*(e-?\d+)?", "", note), {}).setdefault(place, []).append(note)
+    kinds = grouped(
+        (re.sub(r"\d[\d.,]*(e-?\d+)?", "", note), (place, note))
+        for place, part in enumerate(parts)
+        for note in part["_context"].notes
+        if note != too_few_resamples(part["n_boot"], part["level"])
+    )
     notes = []
-    for by_table in kinds.values():
+    for by_table in map(grouped, kinds.values()):
         place, first = next(iter(by_table.items()))
         is_everywhere = len(by_table) == len(parts) and all(own == first for own in by_table.values())
         where = "" if is_everywhere else f"In {len(by_table)} of the tables (here table {place}): "

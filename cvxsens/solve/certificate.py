@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from cvxsens.arrays import Floats
+from cvxsens.containers import consecutive
 from cvxsens.solve.constraints import Key
 from cvxsens.solve.cuts import Cuts
 from cvxsens.solve.multipliers import Part, by_key, proof_by_key
@@ -175,8 +176,7 @@ class Certifier:
         lazy, gradient = self.cuts.stated_multipliers(of_cuts)
         parts: list[Part] = list(lazy)
         sizes = np.abs(scaled.stated.offset) + abs(scaled.stated.matrix) @ np.abs(point)
-        stops = np.cumsum([0, *(len(each.form.offset) for each in program.conic)])
-        for each, at in zip(program.conic, map(slice, stops, stops[1:]), strict=True):
+        for each, at in zip(program.conic, consecutive(len(each.form.offset) for each in program.conic), strict=True):
             if each.compiled is not None:
                 found = zip(each.keys, each.compiled.constraint_multipliers(point, of_conic[at]), strict=True)
                 parts += [

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.containers import consecutive
 from cvxsens.cvx.compilation import Compiled
 from cvxsens.cvx.cones import ConicForm
 
@@ -70,10 +71,10 @@ class LinearConstraints:
         """All the parts side by side, on all ``n`` weights."""
         if len(parts) == 1 and parts[0].columns is EVERY:
             return _with_ranges(parts[0])
-        stops = np.cumsum([0, *(len(each.keys) for each in parts)])
-        terms, (lower, upper) = np.zeros((n, stops[-1])), np.zeros((2, batch, stops[-1]))
-        units, entries = np.zeros(stops[-1]), np.zeros(stops[-1], int)
-        for each, at in zip(parts, map(slice, stops, stops[1:]), strict=True):
+        k = sum(len(each.keys) for each in parts)
+        terms, (lower, upper) = np.zeros((n, k)), np.zeros((2, batch, k))
+        units, entries = np.zeros(k), np.zeros(k, int)
+        for each, at in zip(parts, consecutive(len(each.keys) for each in parts), strict=True):
             terms[each.columns, at], lower[:, at], upper[:, at] = each.terms, each.lower, each.upper
             units[at], entries[at] = each.units, each.entries
         keys, lower_keys = ([key for each in parts for key in getattr(each, name)] for name in ("keys", "lower_keys"))

@@ -78,9 +78,9 @@ def _solve_by_structure(program: Program, sign: int, choice: SolverChoice) -> So
 
 def _extreme_denominator(program: Program, sign: int, choice: SolverChoice) -> float:
     """A bound on the least or the greatest denominator; NaN if none is found."""
-    key = _extreme_denominator, sign, program.standardised.reference.tobytes()
-    if key not in program.derived:
-        total = Objective(program.standardised.reference[None], divisor=program.size)
-        found = solve(program.with_objective(total), sign, choice)
-        program.derived[key] = float((found.value[0] + sign * GAP_TOLERANCE) * program.size[0])
-    return program.derived[key]
+    reference = program.standardised.reference
+    total = program.with_objective(Objective(reference[None], divisor=program.size))
+    found = program.derived.once(
+        (_extreme_denominator, sign, reference.tobytes()), lambda: solve(total, sign, choice).value
+    )
+    return float((found[0] + sign * GAP_TOLERANCE) * program.size[0])

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from cvxsens.arrays import Floats, Ints
+from cvxsens.containers import grouped
 from cvxsens.solve.constraints import Key
 from cvxsens.solve.program import Multiplier, Program
 
@@ -80,16 +81,14 @@ def _of_dense(program: Program, multipliers: Floats, b: int) -> Iterator[Part]:
 
 def _gathered(program: Program, parts: Iterable[Part], spread: float, denominator: float) -> dict[Key, Multiplier]:
     """The cvxpy constraints come last, in the order in which they were written."""
-    grouped: dict[Key, list[Part]] = {}
-    for part in parts:
-        grouped.setdefault(part[0], []).append(part)
+    by_constraint = grouped((part[0], part) for part in parts)
     for key in program.written:
-        grouped[key] = grouped.pop(key, [(key, np.zeros(1, int), np.zeros(1), 0.0)])
+        by_constraint[key] = by_constraint.pop(key, [(key, np.zeros(1, int), np.zeros(1), 0.0)])
     found, ranges = (
         {},
         {key for key, equal in zip(program.dense.keys, program.dense.is_equation, strict=True) if not equal},
     )
-    for key, own in grouped.items():
+    for key, own in by_constraint.items():
         _, entries, values, influences = zip(*own, strict=True)
         summed = np.bincount(np.concatenate(entries), np.concatenate(values)) * (spread / denominator)
         is_single = (

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats, Ints, is_rounding, row_dots
+from cvxsens.containers import Memo
 from cvxsens.cvx.variables import Variables
 from cvxsens.solve.constraints import EVERY, BoxConstraints, ConicConstraints, Key, LazyConstraints, LinearConstraints
 from cvxsens.solve.orthogonal import OrthogonalConstraints
@@ -70,9 +71,7 @@ def shared(compute: Callable[[Any], T]) -> Callable[[Any], T]:
 
     @wraps(compute)
     def kept(program: Program) -> T:
-        if compute not in program.derived:
-            program.derived[compute] = compute(program)
-        return program.derived[compute]
+        return program.derived.once(compute, lambda: compute(program))
 
     return kept
 
@@ -100,11 +99,9 @@ class Program:
     variables: Variables = field(default_factory=lambda: Variables([]))
     closed_form: Callable[[Program, int], Solution | None] | None = None
     in_full: Callable[[], Program] | None = None
-    derived: dict[Any, Any] = field(default_factory=dict, init=False)
+    derived: Memo = field(default_factory=Memo, init=False)
 
     def with_objective(self, objective: Objective) -> Self:
-        if objective is self.objective:
-            return self
         other = replace(self, objective=objective)
         object.__setattr__(other, "derived", self.derived)
         return other

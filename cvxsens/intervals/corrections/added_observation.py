@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import QuantileMeasure
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.arrays import Floats, Ints
+from cvxsens.containers import Memo, grouped
 from cvxsens.data.draws import Group
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.endpoint import Endpoint
@@ -38,21 +39,17 @@ _HEAVY = 0.02
 class AddedObservations(Correction):
     name = "one added observation"
 
-    def __init__(
-        self, answer: Answer, endpoints: Sequence[Endpoint], seed: int, n_boot: int, shared: dict[Hashable, Any]
-    ) -> None:
+    def __init__(self, answer: Answer, endpoints: Sequence[Endpoint], seed: int, n_boot: int, shared: Memo) -> None:
         arms, self._extent, self._labels = answer.arms, answer.arms.extent, [each.label for each in answer.arms.groups]
         self._added: dict[tuple[int, Side], AddedObservation] = {}
         for endpoint, place, side in ((each, *own) for each in endpoints for own in each.sides.items()):
-            if (key := (arms, place, answer.used_nominal)) not in shared:
-                shared[key] = UnseenObservations(arms, arms.groups[place], answer.used_nominal, seed, n_boot)
-            if added := shared[key].added_at(endpoint, side):
+            make = partial(UnseenObservations, arms, arms.groups[place], answer.used_nominal, seed, n_boot)
+            if added := shared.once((arms, place, answer.used_nominal), make).added_at(endpoint, side):
                 self._added[place, side] = added
 
     def reason(self, places: Sequence[int]) -> str:
-        labels: dict[str, dict[str, None]] = {}
-        for key in ((place, side) for place in places for side in SIGNS if (place, side) in self._added):
-            labels.setdefault(self._added[key].reason, {})[self._labels[key[0]]] = None
+        keys = [key for key in itertools.product(places, SIGNS) if key in self._added]
+        labels = grouped(dict.fromkeys((self._added[key].reason, self._labels[key[0]]) for key in keys))
         return ", and ".join(f"{reason} in {' and '.join(own)}" for reason, own in labels.items())
 
     def at(self, endpoint: Endpoint) -> dict[int, AddedObservation]:

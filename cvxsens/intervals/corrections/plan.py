@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any
-
+from cvxsens.containers import Memo
 from cvxsens.endpoints.answer import Answer
 from cvxsens.intervals.corrections.added_observation import AddedObservations
 from cvxsens.intervals.corrections.cross_fitted import CrossFittedQuantiles, cross_fitted
@@ -15,7 +13,7 @@ from cvxsens.intervals.options import Options
 from cvxsens.solve.program import Status
 
 
-def plan(answer: Answer, options: Options, shared: dict[Hashable, Any]) -> tuple[Answer, list[Correction]]:
+def plan(answer: Answer, options: Options, shared: Memo) -> tuple[Answer, list[Correction]]:
     """The answer whose resamples are to be corrected, and the corrections. In a resample, the first that acts stands.
 
     ``shared`` keeps, from one answer to the next, what depends on the study alone.

@@ -62,9 +62,7 @@ class Split(NamedTuple):
 
 
 def split(program: ArmsProgram, with_cones: bool = True) -> Split:
-    if (split, with_cones) not in program.derived:
-        program.derived[split, with_cones] = _split(program, with_cones)
-    return program.derived[split, with_cones]
+    return program.derived.once((split, with_cones), lambda: _split(program, with_cones))
 
 
 def _split(program: ArmsProgram, with_cones: bool) -> Split:
