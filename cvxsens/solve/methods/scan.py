@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxsens.arrays import ROUNDING, Bools, Floats, row_dots, row_sums
+from cvxsens.arrays import ROUNDING, Floats, row_dots, row_sums
 from cvxsens.solve.certificate import GAP_TOLERANCE
-from cvxsens.solve.constraints import EVERY, Key
+from cvxsens.solve.constraints import Key
 from cvxsens.solve.multipliers import by_key
 from cvxsens.solve.program import NO_LIMIT, Multiplier, Program, Solution, Status
 
@@ -69,27 +69,21 @@ class TailSums:
     """The `mean_sums` of the values beyond a threshold. It only adds, so huge weights elsewhere cost no digits."""
 
     def __init__(self, weights: Floats, values: Floats) -> None:
-        self.weights, self.values, self.tie = weights, values, ROUNDING * np.abs(values[0]).mean()
+        self.weights, self.values, self.whole = weights, values, mean_sums(weights, values)
         self.is_sorted = len(values) == 1 and bool(np.all(values[:, 1:] >= values[:, :-1]))
-        self._terms = () if self.is_sorted else (weights, weights * values)
-        self.whole = mean_sums(weights, values) if self.is_sorted else np.array(list(map(row_sums, self._terms)))
-        self._chosen, self._sums = np.ones((1, 1), bool), self.whole.copy()
+        self.tie = ROUNDING * np.abs(values[0]).mean()
 
     def beyond(self, threshold: Floats, sign: int) -> Floats:
-        """Each program has its threshold. With only one, the weights that the first program picks count in all."""
+        """Each program has its threshold."""
         weights, values, is_beyond = self.weights, self.values, np.greater_equal if sign > 0 else np.less
+        start, stop = 0, values.shape[1]
         if self.is_sorted:
             start, stop = values[0].searchsorted([np.fmin.reduce(threshold), np.fmax.reduce(threshold)])
-            far, near = np.s_[:, stop:] if sign > 0 else np.s_[:, :start], np.s_[:, start:stop]
-            chosen = is_beyond(values[near], threshold[:, None]) * weights[near]
-            return mean_sums(weights[far], values[far]) + mean_sums(chosen, values[near])
-        # A program that picks the same weights as last time keeps its sums.
-        before, self._chosen = self._chosen, is_beyond(values[: len(threshold)], threshold[:, None])
-        changed = np.flatnonzero((self._chosen ^ before).any(axis=1))
-        programs = changed if len(changed) < len(threshold) / 2 else EVERY
-        chosen = self._chosen[programs].view(np.uint8).astype(float)  # NumPy converts bytes faster than truth values.
-        self._sums[:, programs] = [row_dots(each[programs], chosen) for each in self._terms]
-        return self._sums
+        far, near = np.s_[:, stop:] if sign > 0 else np.s_[:, :start], np.s_[:, start:stop]
+        # NumPy converts bytes faster than truth values.
+        chosen = is_beyond(values[near], threshold[:, None]).view(np.uint8).astype(float)
+        chosen *= weights[near]
+        return mean_sums(weights[far], values[far]) + mean_sums(chosen, values[near])
 
 
 def extreme_mean(least: Floats, room: TailSums, scale: float, sign: int) -> tuple[Floats, Floats]:
@@ -99,19 +93,12 @@ def extreme_mean(least: Floats, room: TailSums, scale: float, sign: int) -> tupl
     weights that a threshold picks have a mean that does not pass it, no weights have, and that is the proof.
     """
     best = least + scale * room.whole
-
-    def improve(choosing: slice) -> Bools:
-        """Try the best means so far as thresholds. Keep what improves on them, and say where it did."""
-        # Ties stay at their lower limits: a huge weight would else hold the mean at its own value.
-        mean = best[1] / best[0]
-        sums = least + scale * room.beyond(mean[choosing] + sign * room.tie, sign)
-        np.copyto(best, sums, where=(is_better := sign * (sums[1] / sums[0] - mean) > room.tie / 2))
-        return is_better
-
     with np.errstate(invalid="ignore", divide="ignore"):
-        if not room.is_sorted:  # The programs are alike, so the first one's choice of weights is a cheap start for all.
-            improve(slice(1))
         for _ in range(_MOST_PASSES):
-            if not (is_open := improve(EVERY)).any():
+            # Ties stay at their lower limits: a huge weight would else hold the mean at its own value.
+            mean = best[1] / best[0]
+            sums = least + scale * room.beyond(mean + sign * room.tie, sign)
+            if not (is_better := sign * (sums[1] / sums[0] - mean) > room.tie / 2).any():
                 break
-        return np.where(is_open, np.nan, best[1] / best[0]), best[0]
+            np.copyto(best, sums, where=is_better)
+        return np.where(is_better, np.nan, best[1] / best[0]), best[0]
