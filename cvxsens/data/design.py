@@ -133,10 +133,11 @@ class Formula:
                 eval_env=patsy.EvalEnvironment([]),
                 NA_action=patsy.NAAction(NA_types=[]),
             )
-        labels: list[tuple[str, tuple[Hashable, ...]]] = []
-        for term, columns in matrix.design_info.term_slices.items():
-            read = tuple(column for source in terms[term] for column in self._factors[source].columns)
-            labels += [(term.name(), read)] * (columns.stop - columns.start)
+        labels = [
+            (term.name(), tuple(column for source in terms[term] for column in self._factors[source].columns))
+            for term, columns in matrix.design_info.term_slices.items()
+            for _ in range(columns.start, columns.stop)
+        ]
         array = np.asarray(matrix)
         if not max(array.max(), -array.min()) < 1e150:
             raise DataError(f"The terms {self.terms} are too large to compute with. Rescale their columns.")

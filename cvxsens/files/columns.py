@@ -45,11 +45,11 @@ class Column:
     @cached_property
     def proofs(self) -> dict[str, Cell]:
         """For each decimal mark, the first cell that is a number under it alone."""
-        proofs: dict[str, Cell] = {}
-        for value, with_point in self.readings["."].items():
-            if (with_point is None) != (self.readings[","][value] is None):
-                proofs.setdefault("," if with_point is None else ".", value)
-        return proofs
+        return {
+            "," if with_point is None else ".": value
+            for value, with_point in reversed(self.readings["."].items())
+            if (with_point is None) != (self.readings[","][value] is None)
+        }
 
     @cached_property
     def words(self) -> list[Cell]:

@@ -6,7 +6,8 @@ from collections import Counter
 
 import numpy as np
 
-from cvxsens.arrays import Bools
+from cvxsens.arrays import Bools, Floats
+from cvxsens.containers import grouped
 from cvxsens.data.sample import Sample
 
 _MANY = 5
@@ -21,14 +22,18 @@ def separating_columns(sample: Sample, present: Bools) -> list[str]:
         if dummies is not None and np.isin(dummies, (0, 1)).all():
             columns[f"the reference level of {term}"] = term, dummies.sum(axis=1)
     arms = [sample.codes[present] == code for code in np.unique(sample.codes[present])]
-    found: dict[str, list[str]] = {}
-    for name, (term, values) in columns.items():
-        sides = [(values[arm], values[~arm]) for arm in arms if not arm.all() and np.ptp(values) > 0]
-        if any(inside.max() <= outside.min() or inside.min() >= outside.max() for inside, outside in sides):
-            found.setdefault(term, []).append(name)
+    found = grouped(
+        (term, name)
+        for name, (term, values) in columns.items()
+        if np.ptp(values) > 0 and any(_lie_apart(values[arm], values[~arm]) for arm in arms if not arm.all())
+    )
     return [
         f"{len(names)} levels of {term} (if it is a number, do not give it as a category)"
         if len(names) > _MANY
         else ", ".join(names)
         for term, names in found.items()
     ]
+
+
+def _lie_apart(inside: Floats, outside: Floats) -> bool:
+    return bool(inside.max() <= outside.min() or inside.min() >= outside.max())
