@@ -17,6 +17,7 @@ ROUNDING = 1e-12
 COLLINEAR = 100 * ROUNDING
 """The same for a combination of columns of unit length, whose errors grow when the columns are centred."""
 
+_CELLS_IN_CACHE = 60_000
 _ROWS_IN_CACHE = 8192
 
 
@@ -38,6 +39,12 @@ def row_dots(matrix: Floats, other: Floats) -> Floats:
 def positions_by_code(codes: Ints, n_codes: int) -> list[Any]:
     """For each code from 0 on, the positions that hold it. Those with the code -1 are left out."""
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1, minlength=n_codes + 1)))[1:-1]
+
+
+def cache_sized(n_items: int, cells_in_each: int) -> list[slice]:
+    """The items in slices that are small enough to stay in the processor's cache from one operation to the next."""
+    step = _CELLS_IN_CACHE // cells_in_each + 1
+    return [slice(start, start + step) for start in range(0, n_items, step)]
 
 
 def orthonormaliser(matrix: Floats, least: float = COLLINEAR) -> tuple[Floats, Floats, Floats]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.containers import Memo
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
+from cvxsens.errors import CvxsensError
 from cvxsens.solve.methods.odds_ratio_scan import OddsRatioScan
 from cvxsens.solve.program import Objective
 
@@ -49,10 +50,12 @@ class ArmData:
     """Why its target population is not known, if it is not."""
     least_follow_up: float = 1.0
     """The least modelled chance of being complete, among all the arm's observations in the first resample."""
-    prediction: Floats | None = None
-    """Of the outcome, for every observation of the sample."""
+    prediction: Any = None
+    """Of the outcome, for every observation of the sample; None if the values are no residuals."""
     scale: Floats | None = None
     """In the first resample, any observation's value is ``scale * (measure.values - prediction)``. None is idle."""
+    failures: Mapping[int, CvxsensError] = field(default_factory=dict)
+    """The resamples of its block in which the arm cannot be made. Their rows are stand-ins."""
 
     def __len__(self) -> int:
         return len(self.observations)

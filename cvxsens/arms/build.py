@@ -11,10 +11,10 @@ import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.censoring import Censoring, is_complete, uncensored_chance
-from cvxsens.arms.factors import ArmFactors
+from cvxsens.arms.factors import Factors, least_squares, with_factors
 from cvxsens.arms.measures import Measure, risk_measure
 from cvxsens.arms.populations import Population
-from cvxsens.arrays import Floats, Ints, row_dots, row_sums
+from cvxsens.arrays import Bools, Floats, Ints, row_dots, row_sums
 from cvxsens.containers import Memo
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
@@ -36,7 +36,7 @@ class Arms:
         self.sample, self.groups = fits.recipe.sample, fits.recipe.groups
         # Nothing held here may refer back to self: its arrays would then wait for the garbage collector.
         self.cache, self._full = Memo() if cache is None else cache, full or fits
-        self._blocks: dict[int, tuple[ArmData, dict[int, CvxsensError]]] = {}
+        self._blocks = Memo()
 
     def __len__(self) -> int:
         return len(self.fits.draws)
@@ -68,8 +68,7 @@ class Arms:
     @property
     def rests_on_nominal(self) -> bool:
         """Whether the arms need the nominal weights, whatever the model."""
-        is_kaplan_meier = self.measure.censoring and not self.measure.censoring.model
-        return bool(self.population.tilt or self.population.factors or is_kaplan_meier)
+        return bool(self.population.tilt or self.population.factors or self.measure.is_kaplan_meier)
 
     @property
     def plain_population(self) -> Population:
@@ -85,17 +84,19 @@ class Arms:
 
     def block(self, group: Group) -> ArmData:
         """The arm in every resample at once, with each observation's count in its sample weights."""
-        return self._built(group)[0]
+        return self._blocks.once(
+            group.code, lambda: self._assemble(group, self._adjusted(group), self.population.factors)
+        )
 
-    def failures(self, group: Group) -> dict[int, CvxsensError]:
-        """The resamples in which the arm cannot be made. Their rows in the block are stand-ins."""
-        return self._built(group)[1]
+    def residuals(self, group: Group) -> ArmData:
+        """The `block` before any factors of its coefficient multiply it."""
+        return self._assemble(group, self._adjusted(group))
 
     def one(self, group: Group, b: int = 0, repeat: bool = False) -> ArmData:
         """The arm in one resample. With ``repeat``, observations are as drawn, and one drawn twice comes twice."""
-        block, failures = self._built(group)
-        if b in failures:
-            raise failures[b].with_traceback(None)
+        block = self.block(group)
+        if b in block.failures:
+            raise block.failures[b].with_traceback(None)
         sample_weights = block.sample_weights[b]
         places = np.flatnonzero(sample_weights)
         if repeat:
@@ -127,13 +128,8 @@ class Arms:
         sample_weights, tilt = self.fits.draws.sample_weights, self.population.tilt
         return sample_weights if tilt is None else sample_weights * tilt(self.fits.nominal)
 
-    def _built(self, group: Group) -> tuple[ArmData, dict[int, CvxsensError]]:
-        if group.code not in self._blocks:
-            self._blocks[group.code] = self._build(group)
-        return self._blocks[group.code]
-
     @property
-    def _shares(self) -> Floats:
+    def shares(self) -> Floats:
         """Each observation's share of the target population, which is the same for all arms."""
 
         def compute() -> Floats:
@@ -142,20 +138,30 @@ class Arms:
 
         return self.fits.memo("shares", (self.population.tilt, kept := self.population.kept), compute)
 
-    def _build(self, group: Group) -> tuple[ArmData, dict[int, CvxsensError]]:
-        factors, fits, adjusted = self.population.factors, self.fits, self.fits.adjusted(group)
-        factor = None if factors is None else factors.of(group.code, self.population_weights, self._shares, fits)
-        if factor is not None and adjusted is None:
-            purpose, inputs = ("least squares", group.code), (factor.terms, self._shares)
-            adjusted = fits.memo(purpose, inputs, lambda: factor.least_squares(self._assemble(group, None, None)[0]))
-        return self._assemble(group, adjusted, factor)
+    def _adjusted(self, group: Group) -> Adjusted | None:
+        """The outcome model's part. An arm that has factors and no such model is regressed on them instead."""
+        factors, adjusted = self.population.factors, self.fits.adjusted(group)
+        terms = None if factors is None else factors.by_code.get(group.code, factors.terms)
+        if adjusted is not None or terms is None:
+            return adjusted
+        return self.fits.memo(
+            (least_squares, group.code), (terms, self.shares), lambda: least_squares(self._assemble(group), terms)
+        )
 
-    def _assemble(
-        self, group: Group, adjusted: Adjusted | None, factor: ArmFactors | None
-    ) -> tuple[ArmData, dict[int, CvxsensError]]:
-        fits, weights, kept = self.fits, self.population_weights, self.population.kept
+    def _is_identified(self, group: Group, factors: Factors) -> Bools:
+        """For each resample, whether the arm's complete observations identify a regression at its point."""
+        at_each_point = self.fits.memo(
+            ("identified", group.code),
+            (factors.points,),
+            lambda: factors.is_identified((arm := self._assemble(group)).observations, arm.sample_weights),
+        )
+        return at_each_point[:, factors.place]
+
+    def _assemble(self, group: Group, adjusted: Adjusted | None = None, factors: Factors | None = None) -> ArmData:
+        fits, weights, is_member = self.fits, self.population_weights, self.population.kept
         failures = dict(fits.nominal.failures) if self.rests_on_nominal else {}
-        kept = (np.ones(self.sample.n, bool) if factor is None else factor.is_used) & (kept is None or kept)
+        own_factors = None if factors is None else factors.of(group.code, self.shares, fits)
+        kept = np.full(self.sample.n, own_factors is None or own_factors.any(axis=0)) & (is_member is None or is_member)
         in_target, rows = group.in_target & kept, group.observations[kept[group.observations]]
         columns = (lambda whole: whole) if kept.all() else partial(np.compress, kept[group.observations], axis=1)
         own_weights = fits.memo(("weights", group.code), (weights,), lambda: np.take(weights, group.observations, 1))
@@ -180,20 +186,20 @@ class Arms:
         )
         if adjusted is not None:
             arm = (
-                factor.applied(arm, adjusted, fits)
-                if factor
-                else replace(arm, augmentation=row_dots(self._shares, adjusted.predictions))
+                replace(arm, augmentation=row_dots(self.shares, adjusted.predictions))
+                if own_factors is None
+                else with_factors(arm, own_factors, self.shares)
             )
             failures |= adjusted.failures
         if self.population.words or self.population.factors:
             lacking = (row_sums(arm.sample_weights) == 0) | (arm.size == 0)
+            if factors is not None and factors.points is not None:
+                lacking |= ~self._is_identified(group, factors)
             failures = dict.fromkeys(np.flatnonzero(lacking).tolist(), self._empty_arm(group)) | failures
         if self.measure.censoring is not None and len(rows):
             arm, short = self._complete_observations(arm, self.measure.censoring)
             failures = short | failures
-        if failures and not fits.draws.is_full:
-            arm = _with_stand_ins(arm, list(failures))
-        return arm, failures
+        return _with_failures(arm, failures) if failures else arm
 
     def require_observations(self) -> None:
         """Refuse what can be told to be impossible without any fit."""
@@ -272,8 +278,8 @@ def _training(fits: Fits, like: ArmData) -> tuple[Sample, Ints, Floats]:
     return sample, arm.observations, arm.values
 
 
-def _with_stand_ins(arm: ArmData, failed: list[int]) -> ArmData:
-    """Equal sample weights in the resamples that failed, so that arithmetic on the whole block stays finite."""
+def _with_failures(arm: ArmData, failures: dict[int, CvxsensError]) -> ArmData:
+    """Equal sample weights stand in for the resamples that failed, so that arithmetic on the block stays finite."""
     sample_weights, population = arm.sample_weights.copy(), arm.population.copy()
-    sample_weights[failed] = population[failed] = 1.0
-    return replace(arm, sample_weights=sample_weights, population=population)
+    sample_weights[list(failures)] = population[list(failures)] = 1.0
+    return replace(arm, sample_weights=sample_weights, population=population, failures=failures)

@@ -57,6 +57,11 @@ class Measure:
         return self.is_linear and self.horizon < 0
 
     @property
+    def is_kaplan_meier(self) -> bool:
+        """Whether censoring is made up for by the Kaplan–Meier estimate in the weighted arm, and not by a model."""
+        return self.censoring is not None and self.censoring.model is None
+
+    @property
     def is_quantile_of_time(self) -> bool:
         """It is then found from the risk at many horizons. Its own is 0, at which every observation is complete."""
         return not self.is_linear and self.horizon == 0

@@ -14,6 +14,7 @@ from cvxsens.arms.estimands import Estimand
 from cvxsens.arrays import Floats, Ints
 from cvxsens.data.draws import Group
 from cvxsens.endpoints.answer import Answer
+from cvxsens.endpoints.band import band_endpoints
 from cvxsens.endpoints.endpoint import Endpoint, SidedArms, bounds_of_arms, by_arm, solve_endpoints
 from cvxsens.errors import CvxsensError
 from cvxsens.intervals.corrections.interface import Correction
@@ -71,8 +72,10 @@ def block_replicates(task: Task, arms: Arms) -> Any:
             with contextlib.suppress(CvxsensError, UnstackableError), np.errstate():
                 np.setbufsize(256)  # NumPy then broadcasts a column without copying it. Leaving errstate undoes this.
                 build = build_programs if take_blocks(sets) else partial(_build_stacked, arms)
-                blocks = [arms.block(group) for group in groups]
-                _enter(table, task, arms, slice(None), solve_endpoints(sets, blocks, task.estimand, task.choice, build))
+                endpoints = band_endpoints(sets, arms, groups[0]) or solve_endpoints(
+                    sets, [arms.block(group) for group in groups], task.estimand, task.choice, build
+                )
+                _enter(table, task, arms, slice(None), endpoints)
         for b in np.flatnonzero(table["status"][:, places[0]] == Status.FAILED).tolist():
             try:
                 if b not in lost:
@@ -113,7 +116,7 @@ def _enter(table: Any, task: Task, arms: Arms, which: slice, endpoints: Sequence
     corrected = corrected if task.corrections else means
     # The block holds stand-ins for the resamples that could not be drawn or fitted.
     has_stand_in = np.zeros(len(arms), bool)
-    has_stand_in[[*arms.fits.draws.lost, *(b for arm in stated for b in arms.failures(arm.group))]] = True
+    has_stand_in[[*arms.fits.draws.lost, *(b for arm in stated for b in arm.failures)]] = True
     if any("nominal" in each.program.reads for each in endpoints):
         has_stand_in[list(arms.fits.nominal.failures)] = True
         table["separated"][list(arms.fits.nominal.separated - set(arms.fits.nominal.failures))] = True

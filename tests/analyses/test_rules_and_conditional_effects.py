@@ -14,6 +14,7 @@ from pairs import SETS, WEIGHTS, ends, study_of
 from scipy.special import expit
 
 import cvxsens as cs
+from cvxsens.endpoints import band as shared_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.CvxsensWarning")
 
@@ -152,6 +153,87 @@ def test_each_resample_computes_its_own_coefficients(name):
     for b in range(2):
         expected = figures(study(table=plain.resample(TABLE, 0, b)).conditional_effects(model, "x1"))
         assert replicates.xs(b, level="resample").to_numpy() == pytest.approx(expected, abs=1e-5)
+
+
+# Under a box, one scan serves all the points of a band. It must agree with solving each point on its own.
+
+POINTS = {"x1": np.linspace(-2, 2, 5)}
+CELLS = {"dose": [0, 1, 2, 0, 1, 2], "flag": [0, 0, 0, 1, 1, 1]}
+BAND_OPTIONS = OPTIONS | {
+    "att": {"estimand": "att"},
+    "three arms": {"treatment": "copies", "estimand": cs.Contrast({3: 1, 2: -0.5, 1: -0.5})},
+    "binary": {"table": plain.simulate(4, 240, "binary")},
+    "poor overlap": {"table": plain.simulate(4, 240, selection=2)},
+}
+BOXES = {
+    "risk": cs.RiskRatio(1.6),
+    "positivity": cs.Positivity(0.01),
+    "no confounding": cs.OddsRatio(1),
+    "wide": cs.OddsRatio(1e4),
+    "by arm": cs.OddsRatio(3).on(1) & cs.RiskRatio(1.2).on(0),
+    "by query": cs.OddsRatio(3) & cs.OddsRatio(1.2).where("x2 > 2"),
+    "too wide": cs.OddsRatio(1e30),
+    "crossed limits": cs.OddsRatio(1.5) & cs.Positivity(0.2),
+}
+
+
+@pytest.fixture
+def band_both_ways(monkeypatch):
+    """It requires that the two ways agree, and gives the band and how many points and arms the shared scan served."""
+
+    def compare(own, model, terms, at, n_boot=6):
+        served, endpoints = [], shared_scan._endpoints
+        monkeypatch.setattr(shared_scan, "_endpoints", lambda *given: served.append(1) or endpoints(*given))
+        together = own.conditional_effects(model, terms, at, n_boot=n_boot, seed=5)
+        with monkeypatch.context() as patch:
+            patch.setattr(shared_scan, "_LEAST_POINTS", np.inf)
+            apart = own.conditional_effects(model, terms, at, n_boot=n_boot, seed=5)
+        pd.testing.assert_frame_equal(together.replicates, apart.replicates, rtol=0, atol=1e-9)
+        pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
+        assert together.notes == apart.notes
+        return together, len(served)
+
+    return compare
+
+
+@pytest.mark.parametrize(
+    ("terms", "at"), [("x1 + I(x1**2)", POINTS), ("C(dose) * flag", CELLS)], ids=["curve", "cells"]
+)
+@pytest.mark.parametrize("name", BAND_OPTIONS)
+def test_a_band_is_its_points_with_each_option(band_both_ways, name, terms, at):
+    served = band_both_ways(study(**BAND_OPTIONS[name]), ODDS, terms, at)[1]
+    assert (served > 0) == (name not in ("unstabilised", "restricted mean", "risk"))
+
+
+@pytest.mark.parametrize("name", BOXES)
+def test_a_band_is_its_points_under_each_box(band_both_ways, name):
+    served = band_both_ways(study(), BOXES[name], "x1", POINTS)[1]
+    assert (served > 0) == (name not in ("too wide", "crossed limits"))
+
+
+def test_a_band_has_the_added_observation_of_its_points(band_both_ways):
+    found, served = band_both_ways(study(**BAND_OPTIONS["poor overlap"]), ODDS, "x1", POINTS, n_boot=40)
+    assert served == 10 and any("added observation" in note for note in found.notes)
+
+
+def test_a_long_band_is_solved_in_parts(band_both_ways):
+    assert band_both_ways(study(), ODDS, "x1", {"x1": np.linspace(-2, 2, 65)}, n_boot=1)[1] == 130
+
+
+def test_a_band_fails_only_at_the_points_that_a_resample_lacks(band_both_ways):
+    treated, control = (TABLE.index[TABLE["a"] == level] for level in (1, 0))
+    table = TABLE.assign(site=np.where(TABLE.index.isin([*treated[:25], control[0]]), 3, TABLE["dose"]))
+    found, served = band_both_ways(study(table=table), ODDS, "C(site)", {"site": range(4)}, n_boot=20)
+    *common, rare = found.to_frame()["n_feasible"]
+    assert served == 7 and common == [20] * 3 and 0 < rare < 20
+
+
+def test_the_resamples_of_a_band_match_a_plain_program():
+    replicates = study().conditional_effects(ODDS, "x1", POINTS, n_jobs=2, **RESAMPLED).replicates[["lower", "upper"]]
+    g = plain.with_constant(table := plain.resample(TABLE, 0, 3), ["x1"])
+    factors = (g @ np.linalg.solve(g.T @ g / len(g), [1, x]) for x in POINTS["x1"])
+    expected = np.array([plain_bounds(table, c, g, [plain.odds_ratio(1.5)]) for c in factors])
+    assert replicates.xs(3, level="resample").to_numpy() == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_rule_for_three_arms_is_the_sum_over_those_it_assigns():
@@ -297,6 +379,13 @@ def test_a_coefficient_needs_its_level_in_each_arm_and_in_each_resample(options)
     ]
     assert (found.replicates.loc[1, "status"] == "optimal").tolist() == has_control and not all(has_control)
     assert found.to_frame()["n_feasible"][0] == 20
+
+
+def test_a_level_counts_only_where_the_outcome_is_known():
+    is_lost_control = DROPOUT["y"].isna() & (DROPOUT["a"] == 0)
+    table = DROPOUT.assign(site=is_lost_control | ((DROPOUT["a"] == 1) & (DROPOUT["flag"] == 1)))
+    with pytest.raises(cs.DataError, match=r"a = 0 .* lacks a level"):
+        study(table=table, censoring="x1").conditional_effects(ODDS, "site")
 
 
 def test_under_a_hidden_confounder_the_bounds_hold_the_true_gain_and_slope():

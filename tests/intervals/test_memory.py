@@ -22,7 +22,15 @@ TABLE = cs.datasets.simulate_survival(300, seed=0).data
     ],
     ids=repr,
 )
-def test_resamples_and_studies_are_freed_at_once(model):
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        lambda study, model: study.bounds(model, n_boot=4, seed=0),
+        lambda study, model: study.conditional_effects(model, "age", {"age": [40, 50, 60, 70]}, n_boot=2, seed=0),
+    ],
+    ids=["bounds", "band"],
+)
+def test_resamples_and_studies_are_freed_at_once(model, analyse):
     def held():
         return sum(type(each) in (ArmData, Fits) for each in gc.get_objects())
 
@@ -30,7 +38,7 @@ def test_resamples_and_studies_are_freed_at_once(model):
     gc.disable()
     try:
         before = held()
-        cs.Study(TABLE, outcome="time", treatment="treated", covariates="age").bounds(model, n_boot=4, seed=0)
+        analyse(cs.Study(TABLE, outcome="time", treatment="treated", covariates="age"), model)
         assert held() == before
     finally:
         gc.enable()

@@ -8,6 +8,7 @@ import pytest
 from cvxsens.solve import dispatch
 from cvxsens.solve.constraints import EVERY, BoxConstraints
 from cvxsens.solve.methods.odds_ratio_scan import OddsRatioScan
+from cvxsens.solve.methods.signed_scan import signed_extremes
 from cvxsens.solve.program import Objective, Program, Status
 from cvxsens.solve.solvers import SolverChoice
 
@@ -28,6 +29,7 @@ VALUES = {
 LIMITS = {
     "narrow": lambda rng, shape: (np.ones(shape), 1 + rng.random(shape)),
     "one point": lambda rng, shape: (np.ones(shape), np.ones(shape)),
+    "wide": lambda rng, shape: (np.ones(shape), 10 ** rng.uniform(0, 5, shape)),
     "from zero": lambda rng, shape: (np.zeros(shape), 1 + rng.random(shape)),
     "some huge": lambda rng, shape: (np.ones(shape), np.where(rng.random(shape) < 0.2, 1e30, 2.0)),
     "every size": lambda rng, shape: (np.ones(shape), 10 ** rng.uniform(0, 90, shape)),
@@ -83,3 +85,34 @@ def test_a_program_without_weight_does_not_spoil_its_batch():
         found = dispatch.solve(Program(counts, np.full(20, N), Objective(own, np.ones(N)), boxes), 1, SolverChoice())
         assert np.flatnonzero(found.status == Status.FAILED).tolist() == [3]
         assert np.delete(found.value, 3) == pytest.approx(exact(own[0], np.ones(N), np.full(N, 4.0), 1))
+
+
+def signed_and_exact(values, low, high, terms, slopes):
+    """What the scan under many factors finds, and what it should, by program, side and choice of factors."""
+    values = np.broadcast_to(values, low.shape)
+    expected = [
+        [[exact(np.sign(c) * own, np.abs(c) * least, np.abs(c) * most, sign) for c in factors.T] for sign in (-1, 1)]
+        for own, least, most, factors in zip(values, low, high, terms @ slopes, strict=True)
+    ]
+    return signed_extremes(values, low, high, terms, slopes)[0], np.array(expected)
+
+
+@pytest.mark.parametrize("limits", LIMITS)
+@pytest.mark.parametrize("kind", VALUES)
+def test_any_box_under_many_signed_factors(kind, limits):
+    rng = np.random.default_rng(2)
+    values, (lower, upper), counts = VALUES[kind](rng, 5), LIMITS[limits](rng, (5, N)), rng.poisson(size=(5, N))
+    terms, slopes = np.c_[np.ones(N), rng.normal(size=N), rng.integers(0, 2, N)], rng.normal(size=(5, 3, 6))
+    slopes[..., :2] = [[1, 0], [0, 0], [0, -1]]  # Factors of one sign, and factors that are 0 for half.
+    found, expected = signed_and_exact(values, counts * lower, counts * upper, terms, slopes)
+    is_given = np.isfinite(found)
+    assert is_given.all() or limits in ("from zero", "some huge", "every size")
+    np.testing.assert_allclose(found[is_given], expected[is_given], rtol=1e-9, atol=1e-9 * np.abs(values).mean())
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 200])
+def test_signed_factors_on_any_number_of_weights(n):
+    rng = np.random.default_rng(n)
+    low, terms = rng.uniform(1, 2, (3, n)), rng.normal(size=(n, 2))
+    found, expected = signed_and_exact(rng.normal(size=(3, n)), low, 3 * low, terms, rng.normal(size=(3, 2, 4)))
+    np.testing.assert_allclose(found, expected, atol=1e-11)

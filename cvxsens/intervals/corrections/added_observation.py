@@ -287,7 +287,7 @@ def rests_on_few_observations(endpoint: Endpoint) -> bool:
     """Whether a few observations, with no upper limit of their own, take most of the weight that the set can move."""
     program, combined = endpoint.program, endpoint.solution.combined
     few = 3 + sum(not program.is_exempt(key) for key in program.dense.keys)
-    if combined is None or program.n < 10 * few:
+    if combined is None or program.n < 10 * few or program.combined_box[1].max() < program.size[0] / 2:
         return False
     low, high = (limit[0] for limit in program.combined_box)
     if "nominal" in program.reads:

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxsens.arrays import Bools, Floats, row_dots, row_sums
+from cvxsens.arrays import Bools, Floats, cache_sized, row_dots, row_sums
 from cvxsens.solve.certificate import GAP_TOLERANCE, VIOLATION_TOLERANCE, verdict
 from cvxsens.solve.constraints import Key
 from cvxsens.solve.methods.ball_extremes import Extreme, clipped_line, exponential_tilt, moved_share
@@ -17,7 +17,6 @@ from cvxsens.solve.multipliers import NONNEGATIVE
 from cvxsens.solve.program import Multiplier, Objective, Program, Solution, Status
 
 NAMES = {"variance": "clipped line", "chi2": "clipped line", "kl": "exponential tilt", "tv": "sort and move"}
-_ENTRIES_IN_CACHE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +38,8 @@ class Ball:
         if objective.denominator is not None and not objective.is_mean:
             return None
         combined, (value, violation, gap) = np.empty((program.batch, program.n)), np.empty((3, program.batch))
-        stride = max(_ENTRIES_IN_CACHE // program.n, 1)
         with np.errstate(all="ignore"):
-            for part in (slice(start, start + stride) for start in range(0, program.batch, stride)):
+            for part in cache_sized(program.batch, program.n):
                 found = self._optimum(program, sign, part).certified(divisor[part])
                 combined[part], value[part], violation[part], gap[part] = found
         passed = (violation <= VIOLATION_TOLERANCE) & (np.abs(gap) <= GAP_TOLERANCE) & np.isfinite(value)
