@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 
+_SQUARE = r"\bI\((\w+) ?\*\* ?2\)"
+
 
 class Labels(dict[Hashable, str]):
     """From a column's name to its label."""
@@ -12,9 +14,8 @@ class Labels(dict[Hashable, str]):
     def __call__(self, code: Hashable) -> str:
         """A name, an expression or a term, with the labels in place of the columns. Quoted text stays."""
         tokens = r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\()"""
-        return str(
-            self.get(code) or re.sub(tokens, lambda found: str(self.get(found[1] or found[2], found[0])), str(code))
-        )
+        text = re.sub(_SQUARE, lambda found: f"{found[1]} squared" if found[1] in self else found[0], str(code))
+        return str(self.get(code) or re.sub(tokens, lambda found: str(self.get(found[1] or found[2], found[0])), text))
 
     def level(self, name: Hashable, level: object) -> str:
         """``sex = 1``, and ``size <=20`` for a level that is itself a comparison."""

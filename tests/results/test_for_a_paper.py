@@ -117,6 +117,7 @@ def test_labels_reach_every_title_axis_and_table():
     texts = [*map(str, results), *(each.to_latex() for each in results), *map(words_of, axes)]
     assert [text for text in texts if "col_" in text or "col\\_" in text] == []
     assert "Average effect of quitting (1 against 0) on weight gain" in texts[0]
+    assert str(study.conditional_effects(model, "col_x + I(col_x**2)")).count("age squared") == 2
 
 
 @pytest.mark.parametrize("export", ["to_markdown", "to_latex"])
