@@ -118,14 +118,23 @@ def curves(quick: bool) -> Row:
 
 
 def band(quick: bool) -> Iterator[Row]:
-    """A sweep of OddsRatio makes its sums once for all its values. A band, or a sweep of RiskRatio, cannot."""
-    same, table = {"n_boot": 10 if quick else 1000, "seed": 0}, simulated(2000 if quick else 20_000, 3)
+    """A sweep of OddsRatio is the harder baseline, since it makes its sums once for all its values."""
+    along, table = {"x0": np.linspace(-2, 2, 20)}, simulated(2000 if quick else 100_000, 3)
+    times = cs.datasets.simulate_survival(2000, seed=0).data
+    ages = {"age": np.linspace(*times["age"].quantile([0.05, 0.95]), 20)}
+    roles = {"outcome": "time", "treatment": "treated", "covariates": "age + severity"}
+    survival = partial(cs.Study, times, **roles, **STATISTICS["RestrictedMean"])
     cases = {
         "NHEFS": (nhefs_study, "age + I(age**2)", {"age": np.linspace(25, 70, 20)}),
-        f"{len(table):,} observations": (partial(simulated_study, table), "x0", {"x0": np.linspace(-2, 2, 20)}),
+        "20,000 observations": (partial(simulated_study, table[:20_000]), "x0", along),
+        "100,000 observations": (partial(simulated_study, table), "x0", along),
+        "20,000 observations, a spline of 10 terms": (partial(simulated_study, table[:20_000]), "bs(x0, df=9)", along),
+        "a censored time, with censoring=": (partial(survival, censoring="age + severity"), "age", ages),
+        "a censored time, by Kaplan–Meier": (survival, "age", ages),
     }
 
     def both(family: Any, study: Callable[[], cs.Study], terms: str, points: Any) -> list[Callable[[], Any]]:
+        same = {"n_boot": 10 if quick else 1000, "seed": 0}
         return [
             lambda: study().conditional_effects(family(2), terms, points, **same),
             lambda: study().sweep(family, np.linspace(1.1, 3, 20), **same),

@@ -228,6 +228,12 @@ def test_a_band_fails_only_at_the_points_that_a_resample_lacks(band_both_ways):
     assert served == 7 and common == [20] * 3 and 0 < rare < 20
 
 
+def test_a_band_needs_no_one_at_the_horizon_if_the_last_time_is_an_event(band_both_ways):
+    table = TIMED.assign(event=TIMED["event"].mask(TIMED["y"] == TIMED.groupby("a")["y"].transform("max"), 1))
+    own = study(table=table, event="event", statistic=cs.RestrictedMean(table["y"].max() + 1), censoring="x1")
+    assert band_both_ways(own, ODDS, "x1", POINTS)[0].to_frame()["n_feasible"].min() > 0
+
+
 def test_the_resamples_of_a_band_match_a_plain_program():
     replicates = study().conditional_effects(ODDS, "x1", POINTS, n_jobs=2, **RESAMPLED).replicates[["lower", "upper"]]
     g = plain.with_constant(table := plain.resample(TABLE, 0, 3), ["x1"])
