@@ -79,8 +79,8 @@ def _solve_by_structure(program: Program, sign: int, choice: SolverChoice) -> So
 def _extreme_denominator(program: Program, sign: int, choice: SolverChoice) -> float:
     """A bound on the least or the greatest denominator; NaN if none is found."""
     reference = program.standardised.reference
-    total = program.with_objective(Objective(reference[None], divisor=program.size))
     found = program.derived.once(
-        (_extreme_denominator, sign, reference.tobytes()), lambda: solve(total, sign, choice).value
+        (_extreme_denominator, sign, reference.tobytes()),
+        lambda: solve(program.with_objective(Objective(reference[None], divisor=program.size)), sign, choice).value,
     )
     return float((found[0] + sign * GAP_TOLERANCE) * program.size[0])

@@ -287,11 +287,13 @@ def rests_on_few_observations(endpoint: Endpoint) -> bool:
     """Whether a few observations, with no upper limit of their own, take most of the weight that the set can move."""
     program, combined = endpoint.program, endpoint.solution.combined
     few = 3 + sum(not program.is_exempt(key) for key in program.dense.keys)
-    if combined is None or program.n < 10 * few or program.combined_box[1].max() < program.size[0] / 2:
+    if combined is None or program.n < 10 * few:
         return False
-    low, high = (limit[0] for limit in program.combined_box)
+    low, is_unlimited = program.combined_box[0][0], program.combined_box[1][0] >= program.size[0] / 2
+    if not is_unlimited.any():
+        return False
     if "nominal" in program.reads:
         low = np.concatenate([arm.sample_weights * arm.find_nominal() for arm in program.arms])
     raised = np.maximum(_even_among_ties(combined[0] - low, np.ones(len(low)), program.objective.numerator[0]), 0.0)
     top = np.argsort(raised)[-few:]
-    return bool(raised[top] @ (high[top] >= program.size[0] / 2) > max(0.9 * raised.sum(), 1e-4 * program.size[0]))
+    return bool(raised[top] @ is_unlimited[top] > max(0.9 * raised.sum(), 1e-4 * program.size[0]))
