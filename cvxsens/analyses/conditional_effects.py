@@ -25,6 +25,7 @@ from cvxsens.models.base import ConstraintSet
 from cvxsens.results.conditional_effects import ConditionalEffects
 
 _POINTS_AT_ONCE = 32
+"""Points that are solved together share their arrays, so this limits the memory that a long band takes."""
 _POINTWISE = (
     "These are bounds on a least-squares regression of the individual effect on the terms, which is the conditional "
     "effect itself only if that has this form, and which extrapolates beyond the data. The bounds and intervals hold "
@@ -59,11 +60,12 @@ def conditional_effects(
             f"The terms {terms} are collinear in the population, or a point has a level that it lacks. Use fewer "
             "terms, and write 0 + before a spline that holds the constant."
         )
-    basis, together = matrix @ to_basis, np.array_split((points @ to_basis).T, len(points) // _POINTS_AT_ONCE + 1, 1)
-    every = [Factors({}, basis, own, place) for own in together for place in range(own.shape[1])]
+    basis, n_parts = matrix @ to_basis, len(points) // _POINTS_AT_ONCE + 1
+    parts = np.array_split((points @ to_basis).T, n_parts, axis=1)
+    at_each_point = [Factors({}, basis, part, place) for part in parts for place in range(part.shape[1])]
 
     def rows() -> Iterator[Row]:
-        for label, factors in zip(labels, every, strict=True):
+        for label, factors in zip(labels, at_each_point, strict=True):
             own = Arms(arms.fits, replace(arms.population, factors=factors), arms.measure)
             answer = Answer.of(lambda: model, own, estimand, options.choice)
             yield label | {"estimate": estimate_of(answer)}, str(label["value"]), answer

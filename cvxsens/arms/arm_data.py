@@ -51,7 +51,7 @@ class ArmData:
     least_follow_up: float = 1.0
     """The least modelled chance of being complete, among all the arm's observations in the first resample."""
     prediction: Any = None
-    """Of the outcome, for every observation of the sample; None if the values are no residuals."""
+    """Of the outcome, for every observation of the sample; None if the values are not residuals."""
     scale: Floats | None = None
     """In the first resample, any observation's value is ``scale * (measure.values - prediction)``. None is idle."""
     failures: Mapping[int, CvxsensError] = field(default_factory=dict)

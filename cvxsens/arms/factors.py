@@ -51,15 +51,15 @@ def with_factors(arm: ArmData, factors: Floats, shares: Floats) -> ArmData:
 
     ``|c|`` multiplies each observation's sample weight, and ``sign(c) * mean(|c|)`` its residual.
     """
-    sizes, own = np.abs(factors), factors.take(arm.observations, axis=1)
-    mean_size = row_dots(shares, sizes)[:, None]
+    absolute, own = np.abs(factors), factors.take(arm.observations, axis=1)
+    mean_absolute = row_dots(shares, absolute)[:, None]
     return replace(
         arm,
-        values=np.copysign(mean_size, own) * arm.values,
+        values=np.copysign(mean_absolute, own) * arm.values,
         sample_weights=np.abs(own) * arm.sample_weights,
         augmentation=row_dots(shares * arm.prediction, factors),
-        population=sizes * arm.population,
-        scale=mean_size[0] * np.sign(factors[0]),
+        population=absolute * arm.population,
+        scale=mean_absolute[0] * np.sign(factors[0]),
     )
 
 

@@ -44,11 +44,13 @@ def band_endpoints(sets: Sequence[ScopedSet], arms: Arms, group: Group) -> list[
 def _at_each_point(
     sets: Sequence[ScopedSet], arms: Arms, group: Group, factors: Factors
 ) -> Iterator[tuple[int, list[Endpoint]]]:
-    """By the points' places. It leaves out a point at which any resample has no answer, or needs special care."""
+    """By the points' places. It leaves out a point that some resample does not identify, or cannot solve this way."""
     arm, slopes = arms.residuals(group), factors.slopes(arms.shares, arms.fits)
     program, terms = build_programs(sets, [(arm, "lower")])[0], factors.terms.take(arm.observations, axis=0)
     ratios, denominators = signed_extremes(arm.values, *program.combined_box, terms, slopes)
-    mean_sizes = arms.fits.memo(_mean_sizes, (slopes,), lambda: _mean_sizes(slopes, factors.terms, arms.shares))
+    mean_absolute = arms.fits.memo(
+        _mean_absolute, (slopes,), lambda: _mean_absolute(slopes, factors.terms, arms.shares)
+    )
     augmentations = np.vecdot(((arms.shares * arm.prediction) @ factors.terms)[:, None], slopes.mT)
     # A point needs complete observations; for a time, some that were followed to the horizon.
     followed = arm.observations[arm.outcome >= arms.measure.horizon]
@@ -57,15 +59,16 @@ def _at_each_point(
     # The corrections to the interval read only an arm's totals. Keeping no more also lets the block be freed at once.
     totals = arm.part(np.zeros(0, int), find_nominal=partial(np.zeros, 0), target=slice(None))
     for place in np.flatnonzero(is_solved.all(axis=0)).tolist():
+        # One column stands for the whole target population, in which |c| multiplies each sample weight.
         own = replace(
-            totals, augmentation=augmentations[:, place], population=mean_sizes[:, [place]] * arm.size[:, None]
+            totals, augmentation=augmentations[:, place], population=mean_absolute[:, [place]] * arm.size[:, None]
         )
-        means = own.augmentation + mean_sizes[:, place] * ratios[..., place].T
+        means = own.augmentation + mean_absolute[:, place] * ratios[..., place].T
         yield place, _endpoints(ArmsProgram.over([own], sets, program.reads), means, denominators[..., place].T)
 
 
-def _mean_sizes(slopes: Floats, terms: Floats, shares: Floats) -> Floats:
-    """By resample and point, the mean size of the factors over the target population."""
+def _mean_absolute(slopes: Floats, terms: Floats, shares: Floats) -> Floats:
+    """By resample and point, the factors' mean absolute value over the target population."""
     parts = cache_sized(len(terms), slopes[:, 0].size)
     return np.sum([shares[:, None, at] @ np.abs(c := terms[at] @ slopes, out=c) for at in parts], axis=0)[:, 0]
 
