@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cvxsens.arms.censoring import Censoring, check_times
+from cvxsens.arms.censoring import Censoring
 from cvxsens.arms.statistics import Quantile, Risk
 from cvxsens.arrays import Floats
+from cvxsens.data.events import check_times, event_code
 from cvxsens.data.sample import Sample
 from cvxsens.solve.dispatch import solve
 from cvxsens.solve.program import Objective, Program, Solution
@@ -119,7 +120,7 @@ def measure_of(statistic: Any, sample: Sample) -> Measure:
 def risk_measure(sample: Sample, horizon: float, cause: float | None) -> Measure:
     censoring, names = Censoring.of(sample, horizon, cause), [sample.roles.labels(time := sample.roles.outcome), time]
     by = next((f"{horizon:g} {name}" for name in names if str(name).lower() in _UNITS), f"time {horizon:g}")
-    has_event = (sample.events == (cause or 1)) & (sample.outcome <= censoring.horizon)
+    has_event = (sample.events == event_code(sample, cause)) & (sample.outcome <= censoring.horizon)
     return Measure(f"risk of {event_words(sample, cause)} by {by}", 1.0 * has_event, censoring)
 
 
