@@ -1,4 +1,4 @@
-"""Names that the examples in docstrings and docs take for granted."""
+"""Names that the examples in docstrings and docs take for granted, and what holds for every test."""
 
 import sys
 
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cvxsens as cs
+from cvxsens.solve.solvers import SolverChoice, installed
 
 matplotlib.use("Agg")
 
@@ -35,3 +36,17 @@ def no_figure_outlives_its_test():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def naming_ecos_skips_where_it_is_absent(monkeypatch):
+    """ECOS is not a requirement on the platforms for which it has no wheel."""
+    choose = SolverChoice.of
+
+    def choose_or_skip(name, options):
+        if str(name).upper() == "ECOS":
+            pytest.skip("ECOS is not installed.")
+        return choose(name, options)
+
+    if "ECOS" not in installed():
+        monkeypatch.setattr(SolverChoice, "of", choose_or_skip)

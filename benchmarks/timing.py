@@ -9,10 +9,13 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
+
+from cvxsens.solve.solvers import installed
 
 T = TypeVar("T")
 
@@ -34,8 +37,9 @@ def in_turns(works: Sequence[Callable[[], T]], repeats: int) -> list[tuple[float
 
 
 def fastest(work: Callable[[str], Any], solvers: Sequence[str], repeats: int = 2) -> str:
-    """The solver that does a trial piece of the work soonest."""
-    return min(solvers, key=lambda solver: timed(lambda: work(solver), repeats)[0])
+    """Of those that are installed, the solver that does a trial piece of the work soonest."""
+    available = [solver for solver in solvers if solver in installed()]
+    return min(available, key=lambda solver: timed(lambda: work(solver), repeats)[0])
 
 
 def in_own_process(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:
@@ -55,7 +59,6 @@ def hardware() -> str:
     cpu, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if listing.exists() and "model name" in listing.read_text():
         cpu = listing.read_text().split("model name")[1].splitlines()[0].lstrip("\t :")
-    versions = ", ".join(
-        f"{name} {metadata.version(name)}" for name in ("numpy", "cvxpy", "highspy", "clarabel", "ecos", "scs")
-    )
+    packages = [name for name in ("numpy", "cvxpy", "highspy", "clarabel", "ecos", "scs") if find_spec(name)]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     return f"{cpu}, {joblib.cpu_count()} cores; Python {platform.python_version()}, {versions}"

@@ -18,6 +18,7 @@ import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -188,6 +189,13 @@ def refuse_any(*candidates: tuple[object, str], error: type[CvxsensError] = Mode
     """From pairs of a condition and a message, raise the first whose condition is true."""
     for message in (message for holds, message in candidates if holds):
         raise error(message, **details)
+
+
+def install_command(extra: str) -> str:
+    """The command that installs an extra. cvxsens is installed from its folder, not by its name."""
+    project = Path(__file__).parents[1]
+    folder = project if (project / "setup.cfg").exists() else "path/to/cvxsens"
+    return f'pip install "{folder}[{extra}]"'
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

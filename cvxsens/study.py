@@ -823,7 +823,7 @@ def compare_solvers(
 
     Examples
     --------
-    >>> table = cs.compare_solvers(study, cs.Divergence("chi2", 0.05), ["ECOS", "HIGHS"])
+    >>> table = cs.compare_solvers(study, cs.Divergence("chi2", 0.05), ["CLARABEL", "HIGHS"])
     >>> table["status"].tolist()
     ['optimal', 'unsupported']
     """

@@ -310,7 +310,10 @@ def _solved(problem, **options):
         try:
             problem.solve(solver="CLARABEL", **options)
         except cp.SolverError:
-            problem.solve(solver="ECOS")
+            if "ECOS" in cp.installed_solvers():
+                problem.solve(solver="ECOS")
+            else:
+                problem.solve(solver="SCS", eps=1e-9)
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         raise RuntimeError(f"The plain program ended as {problem.status}.")
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

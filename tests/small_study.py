@@ -1,5 +1,6 @@
 """A small simulated table with one column of each common kind, and the means to compare analyses of it."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,10 @@ import cvxsens as cs
 
 COVARIATES = "age + score + region + smoker"
 ROLES = {"outcome": "y", "treatment": "z", "covariates": COVARIATES}
-SOLVERS = ["CLARABEL", "ECOS", "SCS", "HIGHS"]
+SOLVERS = [name for name in ("CLARABEL", "ECOS", "SCS", "HIGHS") if name in cp.installed_solvers()]
+CONIC_SOLVERS = [name for name in SOLVERS if name != "HIGHS"]
+SECOND_SOLVER = CONIC_SOLVERS[1]
+"""For a second opinion on Clarabel's answer: ECOS where it is installed, and SCS elsewhere."""
 
 
 def simulate(n=200, seed=0):

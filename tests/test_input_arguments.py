@@ -58,7 +58,7 @@ def test_options(options, message):
 
 
 def test_numpy_numbers_and_lower_case_serve():
-    given = STUDY.bounds(cs.OddsRatio(np.int8(2)), n_boot=2e0, seed=np.uint32(3), solver="ecos")
+    given = STUDY.bounds(cs.OddsRatio(np.int8(2)), n_boot=2e0, seed=np.uint32(3), solver="clarabel")
     plain = STUDY.bounds(BOX, n_boot=2, seed=3)
     assert (*ends(given), given.ci_lower) == same((*ends(plain), plain.ci_lower))
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import importlib
 from contextlib import AbstractContextManager
-from pathlib import Path
 from types import ModuleType
 
-from cvxsens.errors import DataError, foreign_code
+from cvxsens.errors import DataError, foreign_code, install_command
 
 
 def optional_reader(module: str, suffix: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        project = Path(__file__).parents[2]
-        where = project if (project / "setup.cfg").exists() else "path/to/cvxsens"
+        package = module.partition(".")[0]
         raise DataError(
-            f"{suffix} files need {module.partition('.')[0]}, which is in the files extra. "
-            f'Run: pip install "{where}[files]"'
+            f"{suffix} files need {package}, which is in the files extra. Run: {install_command('files')}"
         ) from None
 
 

@@ -7,14 +7,18 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 
 import cvxpy as cp
 
 from cvxsens.cvx.runtime import KNOWN_SOLVERS
-from cvxsens.errors import ModelError, SolverError, argument, listing, suggestion
+from cvxsens.errors import ModelError, SolverError, argument, install_command, listing, suggestion
 
-PREFERRED = ("CLARABEL", "ECOS", "SCS", "HIGHS")
+PREFERRED = tuple(name for name in ("CLARABEL", "ECOS", "SCS", "HIGHS") if name != "ECOS" or find_spec("ecos"))
+"""The best supported solvers. All come with cvxsens, except ECOS on the platforms for which it has no wheel."""
+
+_IN_THE_EXTRA = ("CVXOPT", "ECOS", "GLPK", "PIQP", "QOCO")
 
 SECONDS = 30
 """The time limit of one solve, which gains a second for each thousand entries of its matrix."""
@@ -24,11 +28,17 @@ SOLVES_IN_ALL = 10
 
 _SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
+
+def _clarabel(tolerance: float) -> dict[str, Any]:
+    # Once Clarabel has started threads, a process that the user forks would wait for them for ever.
+    return {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance, "max_threads": 1}
+
+
 # The solvers' defaults are too loose for the checks. Later entries refine an answer that did not pass.
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
-        {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9, "max_iter": 200},
-        {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_step_fraction": 0.8, "max_iter": 500},
+        {**_clarabel(tolerance=1e-9), "max_iter": 200},
+        {**_clarabel(tolerance=1e-11), "max_iter": 500, "max_step_fraction": 0.8},
     ],
     "ECOS": [
         {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9, "max_iters": 300},
@@ -89,9 +99,7 @@ class SolverChoice:
         if name.upper() in installed():
             return cls(name.upper(), dict(options or {}))
         if name.upper() in KNOWN_SOLVERS:
-            raise SolverError(
-                f"The solver {name.upper()} is not installed. Install it, or use one of {listing(installed())}."
-            )
+            raise _not_installed(name.upper())
         raise UnknownSolverError(f"There is no solver {name!r}. {suggestion(name, installed())}")
 
     def time_limit(self, name: str, entries: int) -> float:
@@ -128,6 +136,13 @@ def installed() -> tuple[str, ...]:
     """The installed solvers, the best supported first."""
     names = set(cp.installed_solvers())
     return (*(name for name in PREFERRED if name in names), *sorted(names - set(PREFERRED)))
+
+
+def _not_installed(name: str) -> SolverError:
+    remedy = "install it"
+    if name in _IN_THE_EXTRA:
+        remedy = f"run: {install_command('solvers')} (this needs a C compiler where ECOS has no wheel)"
+    return SolverError(f"The solver {name} is not installed. Use one of {listing(installed())}, or {remedy}.")
 
 
 def without_duals(name: str) -> MismatchError:

@@ -94,6 +94,6 @@ def test_a_shifted_geometric_mean_charges_the_limit_for_a_miss():
 
 def test_every_installed_solver_that_is_able_is_taken_up():
     able = set(solvers.able_solvers())
-    assert {"auto", "CLARABEL", "ECOS", "SCS", "HIGHS", "SCIPY"} <= able
-    assert {"QOCO", "PIQP", "CVXOPT"} & set(cp.installed_solvers()) <= able
+    assert {"auto", "CLARABEL", "SCS", "HIGHS", "SCIPY"} <= able
+    assert {"ECOS", "QOCO", "PIQP", "CVXOPT"} & set(cp.installed_solvers()) <= able
     assert not {"OSQP", "GLPK_MI", "ECOS_BB"} & able

@@ -148,9 +148,9 @@ def test_pairwise(answer, table):
 
 
 def test_the_model_with_several_values_is_swept_on_the_named_solver(answer, table):
-    document = answer(f"{STUDY} --odds-ratio 3 --risk-ratio 1.1 1.2 --solver ecos")
-    assert_same(document, study_of(table).sweep(lambda g: cs.OddsRatio(3) & cs.RiskRatio(g), [1.1, 1.2], solver="ECOS"))
-    assert document["bounds"][0]["solver"] == "ECOS"
+    document = answer(f"{STUDY} --odds-ratio 3 --risk-ratio 1.1 1.2 --solver scs")
+    assert_same(document, study_of(table).sweep(lambda g: cs.OddsRatio(3) & cs.RiskRatio(g), [1.1, 1.2], solver="SCS"))
+    assert document["bounds"][0]["solver"] == "SCS"
 
 
 def test_column_names_are_never_evaluated(answer, table):
@@ -247,7 +247,7 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers(run, table):
         (f"{BASIC} --effect odds_ratio", 1, "--effect odds_ratio"),
         (f"{BASIC} --level 95", 1, "--level must"),
         (f"{BASIC} --n-jobs 0", 1, "--n-jobs cannot"),
-        (f"{BASIC} --solver ecoss", 1, "ECOS"),
+        (f"{BASIC} --solver clarabell", 1, "CLARABEL"),
         (f"{STUDY} --odds-ratio 0.5", 1, "logarithm"),
         (f"{STUDY} --lipschitz 1 --lipschitz-on x --unstabilized", 1, "--odds-ratio 2"),
         (f"{STUDY} --variance-ratio 0.1 --solver highs", 1, "leave out --solver"),

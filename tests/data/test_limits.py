@@ -58,7 +58,7 @@ REFUSALS = {
     "study_of(big).bounds(box & cs.EstimatingEquations('C(id)'))": COLUMNS,
     "study_of(big).bounds(cs.QuantileBalancing(2, 'C(id)'))": COLUMNS,
     "study_of(big).bounds(box & cs.Lipschitz(1))": LIPSCHITZ,
-    "study_of(big).bounds(box & cs.Lipschitz(1), solver='ECOS')": LIPSCHITZ,
+    "study_of(big).bounds(box & cs.Lipschitz(1), solver='SCS')": LIPSCHITZ,
     "study_of(big).sensitivity_value(lambda gamma: cs.OddsRatio(gamma) & cs.Lipschitz(1))": LIPSCHITZ,
     "study_of(table(30_000)).problem(box & cs.Lipschitz(1), 1, 'upper')": f"{limits.MOST_ALL_PAIRS_OBSERVATIONS:,}",
     "study_of(big, treatment='id')": f"{limits.MOST_LEVELS} levels",

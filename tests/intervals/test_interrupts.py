@@ -15,12 +15,12 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot 
 SESSION = """
 import os, signal, sys
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
-from small_study import ends, simulate, study_of
+from small_study import SECOND_SOLVER, ends, simulate, study_of
 import cvxsens as cs
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits an ignored SIGINT.
 small, large = study_of(simulate(100), estimand="att"), study_of(simulate(30_000), estimand="att")
-expected = ends(small.bounds(cs.OddsRatio(2), solver="ECOS"))
+expected = ends(small.bounds(cs.OddsRatio(2), solver=SECOND_SOLVER))
 
 def say(word):
     os.write(1, f"\\n@{word}\\n".encode())
@@ -46,7 +46,7 @@ def serial():
     small.bounds(Announces(), n_boot=10**6)
 
 def parallel():
-    small.bounds(Announces(), n_boot=10**4, n_jobs=2, solver="ECOS")
+    small.bounds(Announces(), n_boot=10**4, n_jobs=2, solver=SECOND_SOLVER)
 
 def scs():
     announce_solves("SCS", 2, eps_abs=0.0, eps_rel=0.0, max_iters=10**9)
@@ -62,7 +62,7 @@ for line in sys.stdin:
     except KeyboardInterrupt:
         for interface in SOLVER_MAP_CONIC.values():
             vars(interface).pop("solve_via_data", None)
-        say("stopped" if ends(small.bounds(cs.OddsRatio(2), solver="ECOS")) == expected else "damaged")
+        say("stopped" if ends(small.bounds(cs.OddsRatio(2), solver=SECOND_SOLVER)) == expected else "damaged")
 """
 
 
@@ -110,6 +110,8 @@ def session():
     ("run", "cue"), [("serial", "@resampling"), ("scs", "@solving"), ("ecos", "@solving"), ("parallel", "@resampling")]
 )
 def test_an_interrupt_stops_the_run(session, run, cue):
+    if run == "ecos":
+        pytest.importorskip("ecos")
     session.start(run)
     assert session.next_of(cue) == cue
     time.sleep(0.02)  # Lets the solver put its own signal handler in place.

@@ -6,6 +6,7 @@ import pandas as pd
 import plain
 import pytest
 from pairs import CONTRAST, ends, study_of
+from small_study import SOLVERS
 
 import cvxsens as cs
 
@@ -96,8 +97,9 @@ def test_bounds_resamples_membership_and_problems(form, kind):
 @every_form
 def test_named_solvers(form):
     model = FORMS[form][0](2)
-    table = cs.compare_solvers(STUDY, model, ["CLARABEL", "ECOS", "SCS", "HIGHS"])
-    assert table[["lower", "upper"]].to_numpy() == pytest.approx(np.tile(ends(STUDY.bounds(model)), (4, 1)), abs=1e-5)
+    table = cs.compare_solvers(STUDY, model, SOLVERS)
+    expected = np.tile(ends(STUDY.bounds(model)), (len(SOLVERS), 1))
+    assert table[["lower", "upper"]].to_numpy() == pytest.approx(expected, abs=1e-5)
     assert model.contains(STUDY, STUDY.bounds(model, solver="SCS").weights["lower"])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import plain
 import pytest
 from pairs import ends, study_of
+from small_study import SECOND_SOLVER
 
 import cvxsens as cs
 
@@ -85,7 +86,7 @@ def plain_range(w, arm):
 )
 def test_a_structure_equals_its_constraints(model, sets, options):
     study, expected = study_of(TABLE, "att", **options), plain.bounds(plain.arms(TABLE, "att", **options), *sets)
-    for stated, solver in ((model, None), (model, "ECOS"), (cs.constraint(model.constraints), None)):
+    for stated, solver in ((model, None), (model, SECOND_SOLVER), (cs.constraint(model.constraints), None)):
         assert ends(study.bounds(stated, solver=solver)) == pytest.approx(expected, abs=1e-6)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import plain
 import pytest
 from pairs import ends, study_of
+from small_study import SECOND_SOLVER
 
 import cvxsens as cs
 
@@ -16,7 +17,7 @@ TABLE = plain.simulate(0, 60)
 def solvers_for(kind):
     if kind in convex_sets.LINEAR:
         return [None, "HIGHS"]
-    return [None, "SCS" if kind in convex_sets.POWER + convex_sets.SEMIDEFINITE else "ECOS"]
+    return [None, "SCS" if kind in convex_sets.POWER + convex_sets.SEMIDEFINITE else SECOND_SOLVER]
 
 
 @pytest.mark.parametrize("kind", convex_sets.EVERY_KIND)

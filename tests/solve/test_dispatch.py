@@ -5,6 +5,7 @@ import numpy as np
 import plain
 import pytest
 from pairs import SETS, ends, study_of
+from small_study import CONIC_SOLVERS, SOLVERS
 
 import cvxsens as cs
 
@@ -17,7 +18,7 @@ def test_solvers_agree_with_the_automatic_method(name):
     table, model = plain.simulate(3, 30 if name == "lipschitz" else 60, "skewed"), SETS[name][0]
     study = study_of(table, "mean")
     automatic = ends(study.bounds(model))
-    for solver in ["CLARABEL", "ECOS", "SCS"] + ["HIGHS"] * (name not in CURVED):
+    for solver in CONIC_SOLVERS if name in CURVED else SOLVERS:
         bounds = study.bounds(model, solver=solver)
         assert bounds.solver == solver
         assert ends(bounds) == pytest.approx(automatic, abs=1e-5 * table["y"].std()), solver
@@ -88,7 +89,7 @@ def test_an_unfinished_solve_gives_no_number(solver, options):
 def test_compare_solvers_has_a_row_for_each_outcome():
     study, model = study_of(plain.simulate(0, 60)), cs.VarianceRatio(0.2)
     options = {"SCS": {"max_iters": 3}}
-    frame = cs.compare_solvers(study, model, [None, "ECOS", "HIGHS", "SCS"], solver_options=options)
+    frame = cs.compare_solvers(study, model, [None, "CLARABEL", "HIGHS", "SCS"], solver_options=options)
     assert frame["status"].tolist() == ["optimal", "optimal", "unsupported", "failed"]
     assert frame[["lower", "upper"]][:2].to_numpy() == pytest.approx(
         np.tile(ends(study.bounds(model)), (2, 1)), abs=1e-6

@@ -5,6 +5,7 @@ import numpy as np
 import plain
 import pytest
 from pairs import ESTIMANDS, SETS, ends, study_of
+from small_study import SECOND_SOLVER
 
 import cvxsens as cs
 
@@ -42,7 +43,7 @@ def drawn(method, seed):
     for chosen in (pick(*choices) for choices in METHODS[method]):
         ours, theirs = SETS[chosen] if chosen in SETS else (cs.constraint(chosen(seed)), [chosen(seed)])
         model, sets = ours if model is None else model & ours, sets + theirs
-    named = pick("CLARABEL", "SCS" if method == "CLARABEL" else "ECOS")
+    named = pick("CLARABEL", "SCS" if method == "CLARABEL" else SECOND_SOLVER)
     return study_of(table, estimand, **options), model, plain.arms(table, estimand, **options), sets, named
 
 

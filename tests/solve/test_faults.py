@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers import defines
 from sklearn.linear_model import LogisticRegression
-from small_study import SOLVERS, ends, same, simulate, study_of
+from small_study import CONIC_SOLVERS, SECOND_SOLVER, SOLVERS, ends, same, simulate, study_of
 
 import cvxsens as cs
 from cvxsens.solve.methods import backends
@@ -82,7 +82,7 @@ def test_an_early_stop_is_never_a_sensitivity_value():
 
 def test_an_early_stop_is_a_failed_row_of_a_comparison_of_solvers():
     rows = cs.compare_solvers(STUDY, LINEAR, SOLVERS, solver_options=ONE_STEP)
-    assert rows["status"].tolist() == ["failed"] * 4
+    assert rows["status"].tolist() == ["failed"] * len(SOLVERS)
     assert rows[["lower", "upper"]].isna().all(axis=None)
 
 
@@ -103,13 +103,13 @@ def test_the_automatic_method_falls_back_and_records_it(monkeypatch):
     expected = STUDY.bounds(CONE)
     break_solvers(monkeypatch, "CLARABEL")
     bounds = STUDY.bounds(CONE)
-    assert (expected.solver, bounds.solver) == ("CLARABEL", "ECOS")
+    assert (expected.solver, bounds.solver) == ("CLARABEL", SECOND_SOLVER)
     assert ends(bounds) == same(ends(expected))
 
 
 def test_every_solver_failing_is_an_error_that_lists_them(monkeypatch):
     break_solvers(monkeypatch, *SOLVERS)
-    with pytest.raises(cs.SolverError, match=r"CLARABEL.*ECOS.*SCS"):
+    with pytest.raises(cs.SolverError, match=".*".join(CONIC_SOLVERS)):
         STUDY.bounds(CONE)
 
 

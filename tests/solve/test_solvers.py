@@ -67,6 +67,13 @@ def test_a_solver_that_gives_no_dual_values_is_refused(monkeypatch):
         STUDY.bounds(LINEAR, solver="ECOS")
 
 
+def test_without_ecos_naming_it_gives_the_install_command(monkeypatch):
+    monkeypatch.undo()  # Where ECOS is absent, naming it would skip the test.
+    monkeypatch.setattr(solvers, "installed", lambda: ("CLARABEL", "SCS"))
+    with pytest.raises(cs.SolverError, match=r'ECOS is not installed.*CLARABEL.*pip install ".*[/\\].*\[solvers\]"'):
+        STUDY.bounds(LINEAR, solver="ECOS")
+
+
 def test_a_quadratic_solver_that_does_not_converge_says_why():
     with pytest.raises(cs.SolverError, match=r"OSQP is made for quadratic programs.*CLARABEL"):
         STUDY.bounds(LINEAR, solver="OSQP", solver_options={"max_iter": 5})
