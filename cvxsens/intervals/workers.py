@@ -1,4 +1,4 @@
-"""Running blocks of a bootstrap through joblib, with what they share sent to each worker once."""
+"""Running blocks of a bootstrap through joblib or Dask, with what they share sent to each worker once."""
 
 from __future__ import annotations
 
@@ -9,17 +9,21 @@ import sys
 import threading
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import joblib
 import numpy as np
 import threadpoolctl
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from tqdm import tqdm
 
 from cvxsens.cvx.portable import Portable
-from cvxsens.errors import ModelError, argument, foreign_code
+from cvxsens.errors import CvxsensError, ModelError, argument, foreign_code
 from cvxsens.intervals.options import Options
+
+_WORKER_DIED = "A worker process was killed or crashed, most often because memory ran out. "
 
 _opened: dict[str, tuple[str, Any]] = {}
 _lock = threading.Lock()
@@ -86,8 +90,17 @@ def _open(kind: str, token: str, data: Any) -> Any:
         return _opened[kind][1]
 
 
-def _run(function: Callable[..., Any], item: Any, *payloads: Any) -> Any:
-    with one_blas_thread():
+def _configured(sklearn_config: dict[str, Any] | None) -> contextlib.AbstractContextManager[None]:
+    """scikit-learn keeps its settings for each thread, so a worker must be given the caller's."""
+    if sklearn_config is None:
+        return contextlib.nullcontext()
+    import sklearn
+
+    return sklearn.config_context(**sklearn_config)
+
+
+def _run(function: Callable[..., Any], item: Any, sklearn_config: dict[str, Any] | None, *payloads: Any) -> Any:
+    with _configured(sklearn_config), one_blas_thread():
         return function(item, *[_open(*payloads[at : at + 3]) for at in range(0, len(payloads), 3)])
 
 
@@ -122,6 +135,41 @@ def _results(
         yield from (function(item, *(payload.content for payload in payloads)) for item in items)
         return
     packed = [part for payload in payloads for part in payload.packed(backend)]
-    streams = getattr(backend, "supports_return_generator", False)
-    pool = joblib.Parallel(-1 if on_cluster else n_jobs, return_as="generator" if streams else "list")
-    yield from pool(joblib.delayed(_run)(function, item, *packed) for item in items)
+    sklearn_config = sys.modules["sklearn"].get_config() if sys.modules.get("sklearn") else None
+    tasks = [functools.partial(_run, function, item, sklearn_config) for item in items]
+    if on_cluster:
+        yield from _cluster_results(tasks, packed, backend)
+    else:
+        yield from _pool_results(tasks, packed, backend, n_jobs)
+
+
+def _pool_results(
+    tasks: Sequence[Callable[..., Any]], packed: Sequence[Any], backend: Any, n_jobs: int
+) -> Generator[Any, None, None]:
+    if isinstance(backend, joblib.parallel.MultiprocessingBackend):
+        # Its forked workers wait for ever on threads that a solver started here, and it never notices a dead worker.
+        backend = joblib.parallel.LokyBackend(nesting_level=backend.nesting_level)
+    return_as = "generator" if backend.supports_return_generator else "list"
+    pool = joblib.Parallel(n_jobs, backend=backend, return_as=return_as)
+    try:
+        yield from pool(joblib.delayed(task)(*packed) for task in tasks)
+    except TerminatedWorkerError as error:
+        raise CvxsensError(_WORKER_DIED + "Lower " + argument("n_jobs") + " to use less memory.") from error
+
+
+def _cluster_results(
+    tasks: Sequence[Callable[..., Any]], packed: Sequence[Any], backend: Any
+) -> Generator[Any, None, None]:
+    """The tasks go straight to Dask. joblib passes over a cluster of one thread, and hangs if Dask gives up a task."""
+    from distributed import KilledWorker
+
+    backend.effective_n_jobs(-1)  # This raises if no worker joins the cluster in the time that the user allowed.
+    futures = deque(backend.client.submit(task, *packed, pure=False, **backend.submit_kwargs) for task in tasks)
+    try:
+        with backend.retrieval_context():
+            while futures:
+                yield futures.popleft().result()
+    except KilledWorker as error:
+        raise CvxsensError(_WORKER_DIED + "Give the cluster's workers more memory, or see their logs.") from error
+    finally:
+        futures.clear()  # Dask drops a task once nothing refers to it.

@@ -17,6 +17,8 @@ distributed = pytest.importorskip("distributed")
 
 TABLE = simulate(100)
 STUDY = study_of(TABLE, estimand="att")
+# Without this the scheduler takes the fixed port 8787 for its status pages.
+NO_STATUS_PAGES = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture(scope="module")
@@ -28,8 +30,7 @@ def client():
             processes=True,
             host="127.0.0.1",
             dashboard_address=None,
-            # Without this the scheduler takes the fixed port 8787 for its status pages.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            scheduler_kwargs=NO_STATUS_PAGES,
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -62,6 +63,13 @@ def wait_until(condition):
 def test_a_cluster_gives_the_serial_result(client, model, n_boot):
     options = {"n_boot": n_boot, "seed": 0}
     assert_identical(on_cluster(STUDY.bounds, model, **options), STUDY.bounds(model, **options))
+
+
+def test_a_cluster_with_one_thread():
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": NO_STATUS_PAGES}
+    with distributed.Client(processes=False, n_workers=1, threads_per_worker=1, protocol="tcp", **local):
+        shared_out = on_cluster(STUDY.bounds, cs.OddsRatio(2), n_boot=300, seed=0)
+    assert_identical(shared_out, STUDY.bounds(cs.OddsRatio(2), n_boot=300, seed=0))
 
 
 def test_each_worker_receives_the_table_once(client, tmp_path):
@@ -124,3 +132,17 @@ def test_a_run_outlives_a_worker_that_is_ended_part_way(client, tmp_path):
         ending.result()
     assert survived.n_feasible == 24
     assert_identical(survived, STUDY.bounds(WaitsAtTheGate(), n_boot=24, seed=0))
+
+
+def test_a_task_that_ends_every_worker_is_an_error_of_one_line(client, monkeypatch):
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    parent = os.getpid()
+
+    class EndsItsWorker(cs.Box):
+        def limits(self, arm):
+            if os.getpid() != parent:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return arm.nominal / 2, arm.nominal * 2
+
+    with pytest.raises(cs.CvxsensError, match=r"\AA worker process was killed.*\Z"):
+        on_cluster(STUDY.bounds, EndsItsWorker(), n_boot=2, seed=0)

@@ -4,6 +4,7 @@ import copy
 import gc
 import os
 import pickle
+import signal
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,12 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import threadpoolctl
 from joblib.externals.loky import get_reusable_executor
-from sklearn.linear_model import QuantileRegressor
+from sklearn.compose import ColumnTransformer
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LogisticRegression, QuantileRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
@@ -183,6 +187,28 @@ def test_unseeded_learners():
         assert_identical(first, run(2))
 
 
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_workers_get_the_settings_of_scikit_learn(backend):
+    # The second step finds its column only if the first one returns a frame.
+    by_name = ColumnTransformer([("kept", "passthrough", ["pca0"])])
+    learner = make_pipeline(PCA(2), by_name, LogisticRegression())
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config(backend=backend):
+        study = study_of(TABLE, weights=cs.Propensity(learner, folds=2), estimand="att")
+        assert assert_same_with_two_jobs(study, BOX).n_failed == 0
+
+
+def test_the_multiprocessing_backend_does_not_fork():
+    """A forked worker inherits the caller's locks, such as a solver's, without the threads that would release them."""
+
+    def inherited(_):
+        return hasattr(threading, "set_by_the_caller")
+
+    with pytest.MonkeyPatch.context() as patch, joblib.parallel_config(backend="multiprocessing"):
+        patch.setattr(threading, "set_by_the_caller", True, raising=False)
+        assert list(run_each(inherited, range(2), [], Options.of(n_jobs=2), "")) == [False, False]
+        assert_same_with_two_jobs(STUDY, cs.Divergence("kl", 0.1), solver="CLARABEL")
+
+
 def test_a_lambda_for_the_quantiles():
     model = cs.QuantileBalancing(2, quantiles=lambda level: QuantileRegressor(quantile=level, alpha=0))
     assert_same_with_two_jobs(STUDY, model)
@@ -314,3 +340,16 @@ def test_numpy_is_left_as_it_was_found():
     before = np.getbufsize(), np.geterr()
     STUDY.bounds(BOX, n_boot=20, seed=0)
     assert (np.getbufsize(), np.geterr()) == before
+
+
+def test_a_killed_worker_is_an_error_of_one_line():
+    caller = os.getpid()
+
+    class EndsItsWorker(cs.Box):
+        def limits(self, arm):
+            if os.getpid() != caller:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return arm.nominal / 2, arm.nominal * 2
+
+    with pytest.raises(cs.CvxsensError, match=r"\AA worker process was killed.*n_jobs.*\Z"):
+        STUDY.sweep(lambda _: EndsItsWorker(), [1, 2], n_boot=130, seed=0, n_jobs=2)
