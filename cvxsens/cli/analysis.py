@@ -57,8 +57,9 @@ def run_options(flags: Namespace, n_boot: int = 0, seed: int | None = None) -> d
 
 
 def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
+    Family(flags)  # A value out of range is refused before the file is read.
+    study, flags = load_study(flags, after_reading)
     family = Family(flags)
-    study = load_study(flags, after_reading)
 
     # What can be refused goes first, so that a mistake costs no bootstrap.
     if flags.propensity_plot:

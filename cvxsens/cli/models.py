@@ -38,7 +38,6 @@ class Family:
         self._flags, self._named = flags, named_models(flags)
         self.varied = max(self._named, key=lambda name: len(self._named[name]))
         self.values = self._named[self.varied]
-        # Built now, so that a value out of range is refused before the file is read.
         self.models = [self(value) for value in self.values]
         self.parameter = search.Family.of(self).parameter().name
 

@@ -11,11 +11,8 @@ import pandas as pd
 
 import cvxsens as cs
 from cvxsens import arguments
-from cvxsens.data.query import Query
+from cvxsens.cli.names import in_the_spelling_of, named_columns
 from cvxsens.files.reading import read_table
-
-# Quoted text, as in Q('body mass'), or a whole name that is not called as a function.
-_NAME_IN_FORMULA = re.compile(r"""'([^']+)'|"([^"]+)"|(?<![\w.])([^\W\d]\w*+)(?!\s*\()""")
 
 LAST_COLUMNS = ("censoring", "cause", "policy", "against")
 _STATISTICS: dict[str, Any] = {"quantile": cs.Quantile, "restricted_mean": cs.RestrictedMean, "risk": cs.Risk}
@@ -41,48 +38,30 @@ def _named_statistic(flags: Namespace) -> tuple[str, float | None]:
     return next(((name, at) for name in _STATISTICS if (at := getattr(flags, name)) is not None), ("mean", None))
 
 
-def _read(flags: Namespace) -> pd.DataFrame:
-    named = [
-        flags.outcome,
-        flags.treatment,
-        flags.sample_weights,
-        flags.cluster,
-        flags.given_propensity,
-        flags.given_weights,
-        flags.strata,
-        flags.event,
-        *(flags.covariate_columns or []),
-        *(flags.by or []),
-        *Query(flags.among or "").names,
-    ]
-    for name in (
-        "outcome",
-        "event",
-        "covariates",
-        "censoring",
-        "equation_terms",
-        "lipschitz_on",
-        "policy",
-        "against",
-        "conditional",
-    ):
-        named += ["".join(parts) for parts in _NAME_IN_FORMULA.findall(getattr(flags, name) or "")]
+def load_study(flags: Namespace, after_reading: Callable[[], None]) -> tuple[cs.Study, Namespace]:
+    """The study, and the flags with the file's own spelling of each column."""
+    _choices(flags)  # These can be refused before the file is read.
     table = read_table(
         flags.file,
         encoding=flags.encoding,
         separator=flags.separator,
         decimal=flags.decimal,
         sheet=flags.sheet,
-        needed=set(filter(None, named)),
+        needed=named_columns(flags),
     )
-    return table.set_axis(range(1, len(table) + 1))  # Messages name observations by the index, and people count from 1.
-
-
-def load_study(flags: Namespace, after_reading: Callable[[], None]) -> cs.Study:
-    # These can be refused before the file is read.
-    choices = {"weights": _weighting(flags), "among": _among(flags), "statistic": _statistic(flags)}
-    table = _read(flags)
     after_reading()
+    table = table.set_axis(
+        range(1, len(table) + 1)
+    )  # Messages name observations by the index, and people count from 1.
+    flags = in_the_spelling_of(table, flags)
+    return _study(table, flags), flags
+
+
+def _choices(flags: Namespace) -> dict[str, Any]:
+    return {"weights": _weighting(flags), "among": _among(flags), "statistic": _statistic(flags)}
+
+
+def _study(table: pd.DataFrame, flags: Namespace) -> cs.Study:
     return cs.Study(
         table,
         outcome=flags.outcome,
@@ -99,7 +78,7 @@ def load_study(flags: Namespace, after_reading: Callable[[], None]) -> cs.Study:
         strata=flags.strata,
         event=flags.event,
         censoring=flags.censoring,
-        **choices,
+        **_choices(flags),
     )
 
 

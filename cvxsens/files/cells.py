@@ -28,6 +28,10 @@ class Covered(str):
         return cell
 
 
+class Uncalculated(str):
+    """The address, such as B2, of a workbook's formula that was saved without its value."""
+
+
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands} '])(?:\d{{3}}(?P=mark))*\d{{3}}"
     if thousands == ",":

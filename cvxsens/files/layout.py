@@ -11,8 +11,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from cvxsens.errors import DataError, argument, warn
-from cvxsens.files.cells import Cell, Covered, clean, is_number, is_word
+from cvxsens.files.cells import Cell, Covered, Uncalculated, clean, is_number, is_word
 from cvxsens.files.columns import Column, convert_columns
+from cvxsens.files.names import used_columns
 
 _TOP_ROWS = 100
 
@@ -25,7 +26,7 @@ class Row(NamedTuple):
 
 
 def count_needed(row: Row, needed: Collection[str]) -> int:
-    """How many of the needed names a row holds. Case is ignored, so a misspelling is reported against the header."""
+    """How many of the needed names a row holds. Capitals are ignored."""
     return len({name.casefold() for name in _names(row)} & {clean(name).casefold() for name in needed})
 
 
@@ -47,18 +48,19 @@ def build_table(
         return pd.DataFrame()
     if unit == "row":
         _check_merges(header, records, needed)
+        _check_formulas(header, records, needed)
     _check_widths(header, records, unit)
     _check_records(header, records, numeric, unit)
     if len(header.cells) == 1:
         _refuse_gaps(rows[start:], unit)
 
-    spelling = {clean(name): name for name in needed or ()}
     names = _names(header)
+    used_names = used_columns(names, needed)
     numbers = [row.number for row in records]
     columns = []
     for position, name in enumerate(names, start=1):
         cells = [row.cells[position - 1] if position <= len(row.cells) else "" for row in records]
-        used = needed is None or name in spelling
+        used = name in used_names
         if not name:
             if not any(str(cell).strip() for cell in cells):
                 continue
@@ -67,7 +69,7 @@ def build_table(
             if used:
                 raise DataError(f"{unit} {header.number} gives more than one column the name {name!r}. Rename one.")
             name = f"{name} (column {position})"
-        columns.append(Column(spelling.get(name, name), cells, used, numbers, unit))
+        columns.append(Column(name, cells, used, numbers, unit))
     return convert_columns(columns, decimal, expect_point)
 
 
@@ -123,8 +125,9 @@ def _find_header(rows: list[Row], numeric: set[int], needed: Collection[str], un
 def _check_merges(header: Row, records: list[Row], needed: Collection[str] | None) -> None:
     """Only the first of some merged cells holds their value, so the others would pass for missing."""
     names = _names(Row(header.number, [cell.shown if isinstance(cell, Covered) else cell for cell in header.cells]))
+    used = used_columns(names, needed)
     for position, name in enumerate(names):
-        if not name or (needed is not None and name not in map(clean, needed)):
+        if not name or name not in used:
             continue
         title, cells = header.cells[position], [row.cells[position] for row in records]
         covered = [cell for cell in cells if isinstance(cell, Covered)]
@@ -138,6 +141,23 @@ def _check_merges(header: Row, records: list[Row], needed: Collection[str] | Non
             )
         if covered:
             warn(f"The cells {covered[0].block} are merged, so column {name!r} is read as missing there.")
+
+
+def _check_formulas(header: Row, records: list[Row], needed: Collection[str] | None) -> None:
+    """A formula with no stored value would pass for a missing one. With no used name in sight, any column counts."""
+    names = _names(header)
+    used = used_columns(names, needed) or set(names)
+    for position, name in enumerate(names):
+        if not name or name not in used:
+            continue
+        for row in [header, *records]:
+            if isinstance(row.cells[position], Uncalculated):
+                column = "the header" if row is header else f"column {name!r}"
+                raise DataError(
+                    f"cell {row.cells[position]}, in {column}, has a formula with no stored value, as when a script "
+                    "wrote the workbook. Open it in Excel or LibreOffice, recalculate it, and save it.",
+                    columns=[name],
+                )
 
 
 def _check_widths(header: Row, records: list[Row], unit: str) -> None:

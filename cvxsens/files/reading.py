@@ -52,10 +52,10 @@ def _read_sheet(
 _READERS: dict[str, tuple[Callable[..., pd.DataFrame], list[str]]] = {
     "text": (_read_text, ["encoding", "separator", "decimal", "needed"]),
     "xlsx": (_read_sheet, ["sheet", "decimal", "needed"]),
-    "sas7bdat": (read_sas, ["encoding"]),
-    "xpt": (read_transport, ["encoding"]),
+    "sas7bdat": (read_sas, ["encoding", "needed"]),
+    "xpt": (read_transport, ["encoding", "needed"]),
     "sav": (read_spss, ["encoding", "needed"]),
-    "dta": (read_stata, ["needed"]),
+    "dta": (read_stata, ["encoding", "needed"]),
     "parquet": (read_parquet, []),
 }
 
@@ -81,8 +81,9 @@ def read_table(
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 1. By default, the only one that holds the table.
     needed : collection of str, optional
-        The names that the analysis uses, which may include some that are not columns. They help to find the header
-        and the sheet, and a doubt about any other column does not stop the read. By default every column counts.
+        The names that the analysis uses, in any capitals, which may include some that are not columns. They help to
+        find the header and the sheet. A doubt about any other column does not stop the read, and its SPSS, SAS or
+        Stata dates stay numbers. By default every column counts.
 
     Returns
     -------
@@ -111,6 +112,8 @@ def read_table(
                 raise DataError(argument(name) + f" does not apply to {kind} files. Leave it out.", argument=name)
         if decimal not in (None, ".", ","):
             raise DataError(f"{decimal!r} is not a decimal mark. " + CHOOSE_A_MARK, argument="decimal")
+        if encoding is not None:
+            _require_encoding(encoding)
         table = read(content, **{name: options[name] for name in taken})
         if table.empty:
             raise DataError("there are no rows of data. Check the export that made the file.")
@@ -119,6 +122,16 @@ def read_table(
         one_line = Message(*(" ".join(part.splitlines()) if isinstance(part, str) else part for part in parts))
         raise DataError(one_line, argument=error.argument, columns=error.columns) from error.__cause__
     return table
+
+
+def _require_encoding(encoding: str) -> None:
+    try:
+        b" ".decode(encoding, "ignore")
+    except LookupError:
+        example = argument("encoding", "utf-8")
+        raise DataError(
+            f"{encoding!r} is not an encoding. Pass one such as " + example + " or cp1252.", argument="encoding"
+        ) from None
 
 
 def _content(file: Path) -> bytes:

@@ -341,3 +341,34 @@ def test_the_examples_in_the_help_and_the_manual_are_valid(run):
 def test_the_manual_names_every_flag_and_no_other():
     flags = set(re.findall(r"^  (?:-h, )?(--[a-z-]+)", build_parser().format_help(), re.MULTILINE))
     assert set(re.findall(r"--[a-z][a-z-]+", MANUAL.read_text(encoding="utf-8"))) == flags | {"--unstabilised"}
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--covariates 'x + bs(u, df=4) + C(dose, Treatment)' --sample-weights count --cluster site --by ill",
+        """--covariates 'np.exp(x) + Q("body mass")' --among 'dose in ["low", "mid"] and `body mass` > -1' """,
+        "--covariate-columns x 'body mass' --estimating-equations 0.2 --equation-terms u",
+        "--covariates x --lipschitz 1 --lipschitz-on u",
+        "--covariates x --conditional u --at u 0 1 --strata dose",
+        "--given-propensity score --policy 'x > 0' --against 'u.astype(int) > 0'",
+        "--covariates x --outcome count --event 'ill == 1' --risk 2 --censoring u",
+        "--covariates x --outcome 'body mass' --treatment arm --policy drug",
+    ],
+)
+def test_a_header_in_other_capitals(table, answer, flags):
+    table = table.assign(**{"body mass": table["u"]})
+    table.to_csv("data.csv", index=False)
+    # None of these columns is meant by the words of a formula that look like them.
+    decoys = dict.fromkeys(["np", "df", "treatment", "in", "low", "int", "drug"], 1)
+    table.assign(**decoys).rename(columns=str.upper).to_csv("upper.csv", index=False)
+    line = f"--outcome y --treatment z --odds-ratio 2 {flags}"
+    found, expected = (pd.DataFrame(answer(f"{file} {line}")["bounds"]) for file in ("upper.csv", "data.csv"))
+    np.testing.assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]], equal_nan=False)
+
+
+def test_columns_that_differ_only_in_capitals(table, run, answer):
+    table.assign(Age=table["x"], AGE=table["u"]).to_csv("data.csv", index=False)
+    assert_same(answer(f"{BASIC} --covariates AGE"), study_of(table, covariates="u").sweep(cs.OddsRatio, [1, 2]))
+    assert "'age' could be any of the columns 'Age', 'AGE'" in run(f"{BASIC} --covariates age")[2]
+    assert "outcome" in run(f"{BASIC} --covariates 'x + Y'")[2]

@@ -1,6 +1,8 @@
 """Every format, written by a real writer, gives a study the same values, codes and dates."""
 
 import datetime
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -173,3 +175,102 @@ def test_merged_cells_are_named_in_a_used_column(tmp_path, block):
 def test_cells_merged_along_a_row_are_missing_aloud(tmp_path):
     with pytest.warns(cs.CvxsensWarning, match="B6:C6 are merged"):
         assert read_table(merged_sheet(tmp_path, "B6:C6"))["y"].isna().tolist() == [False, False, False, True]
+
+
+WITH_FORMATS = {"a.sav": pyreadstat.write_sav, "a.xpt": pyreadstat.write_xport, "a.dta": pyreadstat.write_dta}
+
+
+def write_formatted(path, table, formats):
+    if path.suffix != ".sas7bdat":
+        WITH_FORMATS[path.name](table, str(path), variable_format=formats)
+    elif hasattr(pyreadstat, "write_sas7bdat"):
+        pyreadstat.write_sas7bdat(table, str(path), variable_format=formats)
+    else:
+        pytest.skip("This version of pyreadstat cannot write the format.")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "display", "unit"),
+    [
+        ("a.sav", "TIME8", "seconds"),
+        ("a.sav", "DTIME11.2", "seconds"),
+        ("a.xpt", "TIME8.", "seconds"),
+        ("a.xpt", "HHMM5.", "seconds"),
+        ("a.sas7bdat", "TIME", "seconds"),
+        ("a.dta", "%tcHH:MM:SS", "milliseconds"),
+    ],
+)
+def test_a_duration_does_not_wrap(tmp_path, name, display, unit):
+    stays = np.array([2, 26, np.nan, -1, 500]) * (3600 if unit == "seconds" else 3_600_000)
+    path = write_formatted(tmp_path / name, pd.DataFrame({"stay": stays, "z": 1.0}), {"stay": display})
+    with pytest.warns(cs.CvxsensWarning, match=f"'stay'.* number of {unit}"):
+        np.testing.assert_array_equal(read_table(path)["stay"], stays)
+
+
+@pytest.mark.parametrize(
+    ("name", "display", "stored"),
+    [
+        ("a.sav", "DATE11", (datetime.date(2021, 3, 4) - datetime.date(1582, 10, 14)).total_seconds()),
+        ("a.xpt", "DATE9.", (datetime.date(2021, 3, 4) - datetime.date(1960, 1, 1)).days),
+        ("a.xpt", "DATETIME20.", (datetime.date(2021, 3, 4) - datetime.date(1960, 1, 1)).total_seconds()),
+        ("a.sas7bdat", "YYMMDD", (datetime.date(2021, 3, 4) - datetime.date(1960, 1, 1)).days),
+        ("a.dta", "%td", (datetime.date(2021, 3, 4) - datetime.date(1960, 1, 1)).days),
+    ],
+)
+def test_an_odd_date_matters_only_in_a_used_column(tmp_path, name, display, stored):
+    table = pd.DataFrame({"day": [stored, np.nan], "odd": [stored, 1e20], "z": 1.0})
+    path = write_formatted(tmp_path / name, table, {"day": display, "odd": display})
+    days = read_table(path, needed=["DAY"])["day"]
+    assert days[0] == pd.Timestamp("2021-03-04")
+    assert pd.isna(days[1])
+    with pytest.raises(cs.DataError, match=r"'odd'.*date.*make it missing"):
+        read_table(path, needed=["odd"])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.sav", "a.xpt", "a.sas7bdat", "a.dta"])
+@pytest.mark.parametrize(
+    ("encoding", "town"), [("latin_1", "Malmö"), ("mac_roman", "Zürich"), ("koi8_r", "Омск"), ("euc_kr", "서울")]
+)
+def test_an_encoding_goes_by_its_name_in_python(tmp_path, name, encoding, town):
+    path, encoded = tmp_path / name, town.encode(encoding)
+    placeholder = "q" * len(encoded)
+    WRITERS[name](pd.DataFrame({"town": [placeholder, "Bern"], "y": [1.5, 2.5]}), str(path))
+    path.write_bytes(path.read_bytes().replace(placeholder.encode(), encoded))
+    assert read_table(path, encoding=encoding)["town"].tolist() == [town, "Bern"]
+    with pytest.raises(cs.DataError, match="encoding="):
+        read_table(path, encoding="ascii")
+    with pytest.raises(cs.DataError, match="'utf-9' is not an encoding"):
+        read_table(path, encoding="utf-9")
+
+
+def test_names_and_labels_are_in_the_encoding_too(tmp_path):
+    path, table = tmp_path / "a.sav", pd.DataFrame({"größe": [1.0, 2, 99]})
+    pyreadstat.write_sav(table, str(path), variable_value_labels={"größe": {99: "weiß nicht"}})
+    with pytest.warns(cs.CvxsensWarning, match="'größe'.*99 = weiß nicht"):
+        assert list(read_table(path, encoding="utf_8", needed=["Größe"])) == ["größe"]
+
+
+def sheet_of_formulas(path, cell):
+    """Column y holds formulas, and ``cell`` is the rest of the markup of each, after its address."""
+    book = openpyxl.Workbook()
+    for row in [["z", "x", "y"], [0, 1.5, "=1+1"], [1, 2.5, "=1+1"]]:
+        book.active.append(row)
+    book.save(path / "plain.xlsx")
+    with zipfile.ZipFile(path / "plain.xlsx") as source, zipfile.ZipFile(path / "a.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"><f>.*?</c>", cell + b"</c>", source.read(name)))
+    return path / "a.xlsx"
+
+
+@pytest.mark.parametrize("cell", [b"><f>1+1</f><v/>", b"><f>1+1</f>", b"><f>1+1</f><v>0</v>"])
+def test_a_formula_with_no_stored_value_is_named(tmp_path, cell):
+    path = sheet_of_formulas(tmp_path, cell)
+    with pytest.raises(cs.DataError, match="C2, in column 'y', has a formula with no stored value"):
+        read_table(path, needed=["z", "Y"])
+    assert read_table(path, needed=["z", "x"])["x"].tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(("cell", "value"), [(b"><f>1+1</f><v>2</v>", 2), (b' t="str"><f>""</f><v></v>', np.nan)])
+def test_a_formula_gives_its_stored_value(tmp_path, cell, value):
+    np.testing.assert_array_equal(read_table(sheet_of_formulas(tmp_path, cell))["y"], [value, value])

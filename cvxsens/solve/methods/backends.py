@@ -112,7 +112,7 @@ def run_clarabel(form: ConicForm, cost: Floats, settings: dict[str, Any], hessia
     quadratic = sparse.csc_array((len(cost), len(cost)) if hessian is None else np.triu(hessian))
     listed = [each for cones in form.cones for each in _listed(cones)]
     try:
-        for name, value in {"verbose": False, **settings}.items():
+        for name, value in {"verbose": False, "max_threads": 1, **settings}.items():
             setattr(chosen, name, value)
         result = clarabel.DefaultSolver(quadratic, cost, matrix, form.offset[order], listed, chosen).solve()
     except Exception as error:  # As through cvxpy, the next solver gets its turn.
