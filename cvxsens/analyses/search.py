@@ -29,7 +29,7 @@ class Family:
 
     @classmethod
     def of(cls, family: Any) -> Family:
-        if isinstance(family, ConstraintSet) or not callable(family):
+        if not callable(family):
             raise ModelError(
                 f"A family is a function from a number to a model, not {family!r}. Pass OddsRatio without its "
                 "argument, or lambda g: OddsRatio(g) & EstimatingEquations()."

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from cvxsens.arrays import Floats, is_rounding
 from cvxsens.cvx.cones import Cones, ConicForm
-from cvxsens.cvx.expressions import dense, size_of_terms
-from cvxsens.cvx.runtime import CVXPY_LOCK, evaluating
+from cvxsens.cvx.expressions import dense, has_formula, size_of_terms
+from cvxsens.cvx.rewriting import with_auxiliary_totals
+from cvxsens.cvx.runtime import CVXPY_LOCK, evaluating, without_values
 from cvxsens.cvx.variables import Variables
 from cvxsens.errors import SolverError
 
@@ -36,9 +37,13 @@ class Compiled:
         numbers, known = np.arange(1.0, variables.width + 1), {each.id: each for each in variables.weights}
         known |= {number: each for number, each in mentioned.items() if number in variables.columns}
         objective = sum(numbers[variables.columns[each.id]] @ cp.vec(each, order="C") for each in known.values())
-        self._problem = cp.Problem(cp.Minimize(objective), list(constraints))
+        rewritten = [with_auxiliary_totals(constraint) for constraint in constraints]
+        self._constraints = [constraint for constraint, _ in rewritten]
+        definitions = [definition for _, own in rewritten for definition in own]
+        self._problem = cp.Problem(cp.Minimize(objective), self._constraints + definitions)
         # SCS is the one bundled interface that keeps every cone, in a documented layout. Nothing is solved with it.
-        data, self._chain, self._inverse = self._problem.get_problem_data(cp.SCS, ignore_dpp=True)
+        with without_values(list(mentioned.values())):
+            data, self._chain, self._inverse = self._problem.get_problem_data(cp.SCS, ignore_dpp=True)
         is_new, offset, dims = data["c"] == 0, np.array(data["b"], float), data["dims"]
         self._columns = np.where(is_new, variables.width + np.cumsum(is_new), data["c"]).astype(int) - 1
         self.has_structured_variables = not mentioned.keys() <= known.keys()
@@ -72,7 +77,7 @@ class Compiled:
         """Each constraint's multipliers as it was written, and the size of its sides."""
         with evaluating():
             self.assign(point, multipliers)
-            return [(_multipliers(each), max(map(_size, each.args))) for each in self._problem.constraints]
+            return [(_multipliers(each), max(map(_size, each.args))) for each in self._constraints]
 
 
 def _remove_rounding(constraints: list[Any], matrix: Any, offset: Floats) -> None:
@@ -97,6 +102,8 @@ def _remove_rounding(constraints: list[Any], matrix: Any, offset: Floats) -> Non
 
 
 def _size(side: Any) -> float:
+    if not has_formula(side):
+        return 0.0
     sizes = np.abs(side.value.data if sparse.issparse(side.value) else side.value)
     return float(np.max(sizes, initial=0.0, where=np.isfinite(sizes)))
 

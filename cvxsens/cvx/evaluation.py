@@ -13,8 +13,9 @@ from scipy import sparse
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.cvx.compilation import compile_constraints
 from cvxsens.cvx.cones import Cones
-from cvxsens.cvx.expressions import dense
+from cvxsens.cvx.expressions import dense, has_formula
 from cvxsens.cvx.recognition import SIGNS
+from cvxsens.cvx.rewriting import with_auxiliary_totals
 from cvxsens.cvx.variables import Variables
 
 _NUDGE = 1e-4
@@ -22,7 +23,8 @@ _NUDGE = 1e-4
 
 def is_evaluable(constraint: Any) -> bool:
     """Whether arithmetic decides it. cvxpy's own residual solves a program for the other kinds."""
-    return type(constraint) in SIGNS or isinstance(constraint, SOC | PSD | ExpCone | PowCone3D)
+    is_known_kind = type(constraint) in SIGNS or isinstance(constraint, SOC | PSD | ExpCone | PowCone3D)
+    return is_known_kind and has_formula(constraint)
 
 
 def violation(
@@ -46,7 +48,7 @@ def _violation(
     constraint: Any, assign: Callable[[Floats], None], point: Floats, sizes: Floats, tolerance: float
 ) -> tuple[float, Any, Bools] | None:
     """An excess counts if it is more than the tolerance of the sides, and of what the variables contribute to them."""
-    sides = [np.asarray(dense(side.value)) for side in constraint.args]
+    sides = _sides(constraint)
     excess, size = _excess(constraint, sides), np.zeros(1)
     for side in map(_finite_size, sides):
         is_entrywise = type(constraint) in SIGNS
@@ -56,7 +58,7 @@ def _violation(
 
     def excess_at(step: Floats) -> Floats:
         assign(point + step)
-        return _excess(constraint, [np.asarray(dense(side.value)) for side in constraint.args])
+        return _excess(constraint, _sides(constraint))
 
     # A sum moves most when all its variables move together, and a difference when they do not.
     directions = [1.0, -1.0, *np.random.default_rng(0).uniform(-1, 1, (4, len(point)))]
@@ -67,6 +69,10 @@ def _violation(
     violated = ~(excess <= tolerance * np.maximum(size, _finite_size(nudged - excess).max(axis=0) / _NUDGE))
     worst = excess[violated].max(initial=0.0)
     return (float(worst) if np.isfinite(worst) else np.nan, constraint, violated) if violated.any() else None
+
+
+def _sides(constraint: Any) -> list[Floats]:
+    return [np.asarray(dense(side.value)) for side in constraint.args]
 
 
 def _finite_size(values: Floats) -> Floats:
@@ -93,7 +99,8 @@ def _excess(constraint: Any, sides: list[Floats]) -> Floats:
 def weights_involved(constraints: list[Any], variables: Variables, entries: Bools | None = None) -> Ints:
     """The weights that move these entries of one constraint; failing that, all that the constraints hold."""
     sides = [constraints[0].expr] if type(constraints[0]) in SIGNS else constraints[0].args
-    if entries is not None and len(entries) > 1 and all(side.size == len(entries) for side in sides):
+    _, totals = with_auxiliary_totals(constraints[0])  # With any of those, the gradient is a dense square.
+    if entries is not None and len(entries) > 1 and not totals and all(side.size == len(entries) for side in sides):
         with contextlib.suppress(Exception):  # Not every atom has a gradient, and none has one outside its domain.
             moved = np.zeros(variables.n)
             for variable, slopes in (each for side in sides for each in side.grad.items()):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,7 +19,11 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy import sparse
 
 from cvxsens.arrays import Floats, Ints, is_rounding
@@ -27,9 +32,14 @@ from cvxsens.cvx.variables import Variables
 MOST_DENSE_ROWS = 256
 """Beyond this many dense rows, sparse algebra is the better tool."""
 
+MOST_COPIES = 8
+"""A total that is broadcast to more entries than this gets an auxiliary variable. The number is a heuristic."""
+
 _MOST_REMEMBERED = 10_000
-_REARRANGEMENTS = (index, special_index, cp.reshape, cp.transpose)
-_STACKS = (Hstack, Vstack, Concatenate)
+REARRANGEMENTS = (index, special_index, cp.reshape, cp.transpose)
+STACKS = (Hstack, Vstack, Concatenate)
+_WITHOUT_FORMULA = (cp.perspective, SuppFuncAtom, PartialProblem, indicator)
+"""cvxpy cannot evaluate a perspective at a scale of 0. The others need a solve, or have a tolerance of their own."""
 _ASYMMETRY = 1e3
 """A matrix that came from an inverse is less symmetric than one sum's rounding explains."""
 
@@ -94,6 +104,20 @@ class Form(NamedTuple):
         return entries[kept], places[kept], values[kept]
 
 
+def parts(expression: Any) -> Iterator[Any]:
+    """An expression or a constraint, and every expression within it."""
+    yield expression
+    if isinstance(expression, PartialProblem):  # Its argument is a whole problem.
+        return
+    for argument in expression.args:
+        yield from parts(argument)
+
+
+def has_formula(expression: Any) -> bool:
+    """Whether cvxpy can evaluate it at any point, by arithmetic alone."""
+    return not any(isinstance(part, _WITHOUT_FORMULA) for part in parts(expression))
+
+
 def positions(shape: tuple[int, ...]) -> Ints:
     return np.arange(math.prod(shape)).reshape(shape)
 
@@ -148,7 +172,7 @@ class Reader:
             entries, columns, values = form.triplets()
             starts = np.searchsorted(entries, np.arange(size + 1))
             return sparse.csr_array((values, columns, starts), shape=(size, self.width))
-        if size > MOST_DENSE_ROWS:
+        if size > min(MOST_DENSE_ROWS, MOST_COPIES * len(self._kept)):
             raise UnreadableError
         if len(places) == 1 and places.min() >= self.width:  # Nothing can cancel.
             return self._kept[places[0] - self.width] * form.coefficients.T
@@ -177,11 +201,11 @@ class Reader:
             varying, factor = args[::-1] if kind is cp.multiply and _is_constant(args[0]) else args
             by = _broadcast(_value(factor), node.shape)
             return self.read(varying, node.shape).times(by if kind is cp.multiply else 1 / by)
-        if kind in (Promote, cp.broadcast_to, cp.conj, cp.real):
+        if kind in (Promote, cp.broadcast_to, cp.conj, cp.real, nonneg_wrap, nonpos_wrap):
             return self.read(args[0], node.shape)
-        if kind in _REARRANGEMENTS:
+        if kind in REARRANGEMENTS:
             return self.read(args[0]).take(np.ravel(node.numeric([positions(args[0].shape)])).astype(int))
-        if kind in _STACKS:
+        if kind in STACKS:
             return self._stack(node)
         if kind is Sum:
             groups = reduced_positions(node)
@@ -262,16 +286,16 @@ def size_of_terms(expression: Any, variables_at: float | None = None) -> Any:
         return np.full(expression.shape, variables_at)
     if not expression.args or (not isinstance(expression, AffAtom) and _is_constant(expression)):
         return abs(expression.value)
-    parts = [size_of_terms(each, variables_at) for each in expression.args]
+    sizes = [size_of_terms(each, variables_at) for each in expression.args]
     if isinstance(expression, NegExpression):
-        return parts[0]
+        return sizes[0]
     if isinstance(expression, cp.upper_tri):
-        whole = dense(parts[0])
+        whole = dense(sizes[0])
         roots = np.sqrt(np.diagonal(whole, axis1=-2, axis2=-1))
-        parts = [_ASYMMETRY * np.maximum(whole, roots[..., None] * roots[..., None, :])]
+        sizes = [_ASYMMETRY * np.maximum(whole, roots[..., None] * roots[..., None, :])]
     elif type(expression) is not MulExpression:
-        parts = [dense(part) for part in parts]
-    return np.reshape(dense(expression.numeric(parts)), expression.shape)
+        sizes = [dense(size) for size in sizes]
+    return np.reshape(dense(expression.numeric(sizes)), expression.shape)
 
 
 def dense(value: Any) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -30,6 +30,20 @@ def evaluating() -> Iterator[None]:
     with CVXPY_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+@contextlib.contextmanager
+def without_values(variables: Sequence[Any]) -> Iterator[None]:
+    """For compiling. From any values that it finds cvxpy works out a starting point, which fails for some atoms."""
+    with evaluating():
+        values = [variable.value for variable in variables]
+    for variable in variables:
+        variable.save_value(None)
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, values, strict=True):
+            variable.save_value(value)
 
 
 class ReusableProblem(cp.Problem):

@@ -146,7 +146,7 @@ def _program(
         program = replace(program, written=written, variables=Variables(weights, mentioned))
         program, unread = with_read(program, arms[0].cache.once(with_read, dict), recheck=arms[0].is_full_sample)
         for key in unread.keys() & written.keys():
-            if why := objection(unread[key], len(arms[0])):
+            if why := objection(unread[key], len(arms[0]), partial(missing_hint, arms[0])):
                 place = [each for each in stated.written if each[:3] == key[:3]].index(key) + 1
                 raise ModelError(
                     f"The set {program.sets[key.number].name} cannot be used: its constraint {place} {why}"

@@ -26,6 +26,15 @@ class FunctionSet(ConstraintSet):
         positional, named = ((), {}) if self.settings is None else self.settings.value
         return self.function.value(w, arm, *positional, **named)
 
+    def __call__(self, /, *positional: Any, **named: Any) -> ConstraintSet:
+        """The set with other values for the function's arguments that have defaults."""
+        if self.settings is not None or not _further_parameters(self.function.value):
+            raise ModelError(
+                f"{self!r} is one set, and takes no more arguments. A family is a function from a number to a model: "
+                "give the function an argument after the weights and the arm, and pass it without calling it."
+            )
+        return FunctionFamily(type(self), self.function)(*positional, **named)
+
     @property
     def assumption(self) -> str:
         function = self.function.value
@@ -64,7 +73,8 @@ class FunctionFamily(SetFamily):
         return self.kind(self.function, Portable((positional, named)))
 
     def __repr__(self) -> str:
-        return f"{_name(self.function.value)}({', '.join(list(inspect.signature(self.function.value).parameters)[2:])})"
+        names = [parameter.name for parameter in _further_parameters(self.function.value)]
+        return f"{_name(self.function.value)}({', '.join(names)})"
 
 
 def _name(function: Any) -> str:
@@ -76,19 +86,24 @@ def _text(value: object) -> str:
     return text if len(text) <= 60 and "\n" not in text else "..."
 
 
+def _further_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Those after the weights and the arm."""
+    try:
+        return list(inspect.signature(function).parameters.values())[2:]
+    except (TypeError, ValueError):  # Not every callable has a signature.
+        return []
+
+
 def _set_or_family(kind: type[FunctionSet], function: Callable[..., Any]) -> Any:
     if not callable(function):
         raise ModelError(f"A set is made from a function of the weights and the arm, not a {type(function).__name__}.")
-    try:
-        rest = list(inspect.signature(function).parameters.values())[2:]
-    except (TypeError, ValueError):  # Not every callable has a signature.
-        rest = []
+    rest = _further_parameters(function)
     needed = [each for each in rest if each.default is each.empty and each.kind not in _OPTIONAL_KINDS]
     return FunctionFamily(kind, Portable(function)) if needed else kind(Portable(function))
 
 
 @overload
-def constraint(function: Callable[[Any, Arm], Any]) -> ConstraintSet: ...
+def constraint(function: Callable[[Any, Arm], Any]) -> FunctionSet: ...
 @overload
 def constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]: ...
 def constraint(function: Callable[..., Any]) -> Any:
@@ -104,7 +119,8 @@ def constraint(function: Callable[..., Any]) -> Any:
     Returns
     -------
     ConstraintSet or callable
-        If the function needs further arguments, a family: call it with those to get a set.
+        If the function needs further arguments, a family: call it with those to get a set. If they all have
+        defaults, it is both the set at those defaults and a family.
 
     Examples
     --------
@@ -125,7 +141,7 @@ def constraint(function: Callable[..., Any]) -> Any:
 
 
 @overload
-def joint_constraint(function: Callable[[dict[Any, Any], dict[Any, Arm]], Any]) -> ConstraintSet: ...
+def joint_constraint(function: Callable[[dict[Any, Any], dict[Any, Arm]], Any]) -> FunctionSet: ...
 @overload
 def joint_constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]: ...
 def joint_constraint(function: Callable[..., Any]) -> Any:
@@ -143,7 +159,8 @@ def joint_constraint(function: Callable[..., Any]) -> Any:
     Returns
     -------
     ConstraintSet or callable
-        If the function needs further arguments, a family: call it with those to get a set.
+        If the function needs further arguments, a family: call it with those to get a set. If they all have
+        defaults, it is both the set at those defaults and a family.
 
     Examples
     --------

@@ -17,6 +17,7 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Arm, Side, data_of
 from cvxsens.arrays import Floats
 from cvxsens.containers import Memo, grouped
+from cvxsens.cvx.rewriting import with_reliable_atoms
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import with_present_values
 from cvxsens.errors import ModelError, foreign_code
@@ -143,7 +144,7 @@ class StatedConstraints:
         for own, each in zip(_keys(key, [each.label or "" for each in constraints]), constraints, strict=True):
             # All that can be said of no observations is a total that they miss.
             if len(subset.data) or (each.size and not each.variables() and _has_finite_sides(each)):
-                self.written[own] = each, subset.data.place
+                self.written[own] = with_reliable_atoms(each), subset.data.place
 
 
 def _keys(key: Key, labels: Sequence[str]) -> Iterator[Key]:

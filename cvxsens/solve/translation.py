@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +15,8 @@ from cvxsens.cvx.compilation import compile_constraints
 from cvxsens.cvx.cones import Cones, ConicForm
 from cvxsens.cvx.expressions import Form, Reader, UnreadableError
 from cvxsens.cvx.recognition import Reading, agrees_with_cvxpy, recognise
+from cvxsens.cvx.rewriting import with_auxiliary_totals
+from cvxsens.cvx.variables import Variables
 from cvxsens.solve.constraints import BoxConstraints, ConicConstraints, Key, LinearConstraints
 from cvxsens.solve.program import Program
 
@@ -27,22 +31,45 @@ def with_read(program: P, trusted: dict[Key, bool], recheck: bool = True) -> tup
     """The program with those of its ``written`` constraints that can be read, and the others by key.
 
     Each reading is compared with cvxpy, and ``trusted`` records how that went. Without ``recheck``, a key that has been
-    compared before is taken at that word.
+    compared before is taken at that word. The program gains an auxiliary variable for each total, such as the mean in
+    ``w - mean(w)``, that would otherwise make a dense square.
     """
-    parts, unread, known = list[Translated](), dict[Key, Any](), dict[int, Form]()
-    domains = [each for variable in program.variables.auxiliary for each in variable.domain]
+    parts: list[Translated] = []
+    unread: dict[Key, Any] = {}
+    known: dict[int, Form] = {}
+    variables = program.variables
+
+    def read(key: Key, constraint: Any, reader: Reader) -> list[Translated]:
+        with np.errstate(all="ignore"):
+            reading = recognise(constraint, reader)
+            if recheck or key not in trusted:
+                trusted[key] = trusted.get(key, True) and agrees_with_cvxpy(reading, constraint)
+            if not trusted[key]:
+                raise UnreadableError
+            return list(_translated(key, reading, program.sample_weights[0]))
+
+    def read_with_totals(key: Key, constraint: Any) -> tuple[list[Translated], Variables]:
+        rewritten, definitions = with_auxiliary_totals(constraint)
+        if not definitions:
+            raise UnreadableError
+        totals = [variable for definition in definitions for variable in definition.variables()]
+        wider = Variables(variables.weights, [*variables.auxiliary, *totals])
+        translated = read(key, rewritten, Reader(wider, {}))
+        for definition in definitions:
+            translated += read(None, definition, Reader(wider, {}))
+        return translated, wider
+
+    domains = [each for variable in variables.auxiliary for each in variable.domain]
     for key, constraint in [*program.written.items(), *((None, each) for each in domains)]:
-        try:
-            with np.errstate(all="ignore"):
-                reading = recognise(constraint, Reader(program.variables, known))
-                if recheck or key not in trusted:
-                    trusted[key] = trusted.get(key, True) and agrees_with_cvxpy(reading, constraint)
-                if not trusted[key]:
-                    raise UnreadableError
-                parts += list(_translated(key, reading, program.sample_weights[0]))
-        except (UnreadableError, RecursionError):
-            unread[(None, len(unread)) if key is None else key] = constraint
-    return program.with_added(parts), unread
+        with suppress(UnreadableError, RecursionError):
+            parts += read(key, constraint, Reader(variables, known))
+            continue
+        with suppress(UnreadableError, RecursionError):
+            translated, variables = read_with_totals(key, constraint)
+            parts += translated
+            continue
+        unread[(None, len(unread)) if key is None else key] = constraint
+    return replace(program, variables=variables).with_added(parts), unread
 
 
 def with_compiled(program: P, constraints: Mapping[Key, Any]) -> P:

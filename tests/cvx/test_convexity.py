@@ -24,9 +24,9 @@ W, X = cp.Variable(4, nonneg=True), np.arange(4.0)
     ],
 )
 def test_the_cause_is_named(constraint, cause):
-    assert cause in objection(constraint, 4)
+    assert cause in objection(constraint, 4, nan_hint=str)
 
 
 def test_convex_constraints_pass():
     fine = [W / (X + 1) <= 2, cp.Parameter(value=2.0) * W <= 9, W[:, None] <= 2 * W[None, :], cp.SOC(W[0], W[1:])]
-    assert [objection(each, 4) for each in fine] == [""] * 4
+    assert [objection(each, 4, nan_hint=str) for each in fine] == [""] * 4

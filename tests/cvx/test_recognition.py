@@ -245,9 +245,9 @@ def test_many_weights_need_little_memory():
     n = 100_000
     w, a = cp.Variable(n), np.linspace(1, 2, n)
     simple = [cp.abs(w / a - 1) <= 1, sparse.diags_array(a) @ w <= 2, a @ (w - cp.mean(w)) == 0, w[1:] >= w[:-1]]
-    conic = [w <= 2 * cp.mean(w), cp.max(w) <= a]
+    with_totals = [w <= 2 * cp.mean(w), cp.max(w) <= a]
     tracemalloc.start()
-    found = [not read(each, w)[1] for each in simple + conic]
+    found = [not read(each, w)[1] for each in simple + with_totals]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert found == [True] * 4 + [False] * 2 and peak < 50e6
+    assert all(found) and peak < 50e6

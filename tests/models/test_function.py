@@ -31,6 +31,20 @@ def test_a_function_with_further_arguments_is_a_family():
     assert STUDY.sensitivity_value(FAMILY).value == pytest.approx(STUDY.sensitivity_value(cs.OddsRatio).value, rel=1e-4)
 
 
+def test_a_function_with_defaults_is_both_a_set_and_a_family():
+    both = cs.constraint(lambda w, arm, gamma=3: limited(w, arm, gamma))
+    expected = pytest.approx(plain.bounds(plain.arms(TABLE), plain.odds_ratio(2)), abs=1e-6)
+    assert ends(STUDY.bounds(both)) == pytest.approx(ends(STUDY.bounds(cs.OddsRatio(3))))
+    assert ends(STUDY.bounds(both(gamma=2))) == expected
+    assert STUDY.sweep(both, [1, 2]).to_frame().loc[1, ["lower", "upper"]].tolist() == expected
+
+
+@pytest.mark.parametrize("model", [FAMILY(2), cs.constraint(lambda w, arm: [w <= 9])])
+def test_a_set_with_no_argument_left_is_not_a_family(model):
+    with pytest.raises(cs.ModelError, match="takes no more arguments"):
+        STUDY.sweep(model, [1, 2])
+
+
 def test_its_arguments_are_in_its_name():
     assert "limited(2, least=0.25): The odds ratio is limited" in str(STUDY.bounds(FAMILY(2.0, least=np.float64(0.25))))
     assert repr(FAMILY(np.ones((9, 9)))) == "limited(...)"
