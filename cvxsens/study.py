@@ -111,7 +111,8 @@ class Study(Printable):
         inverse of their chance of being complete. With ``event`` that comes from a Cox model. Without, it comes from a
         logistic model, and observations with a missing outcome stay in the sample, whatever ``missing`` says.
     labels : mapping, optional
-        From a column to the words that stand for it in titles, axes and printed tables.
+        From a column to the words that stand for it in titles, axes and printed tables. A column whose label is None
+        or empty keeps its name.
 
     Raises
     ------
@@ -166,7 +167,7 @@ class Study(Printable):
                 strata=strata,
                 event=event,
                 censoring=None if censoring is None else Terms.of(censoring),
-                labels=Labels(labels or {}),
+                labels=Labels.of(labels or {}),
             ),
             estimand=estimand,
             weights=weights,
@@ -726,6 +727,9 @@ class Study(Printable):
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Plot each term's standardised difference from the target population, before and after the nominal weights.
 
+        Unlike `balance`, it has a row for a factor's reference level, and for every cell of an interaction. A factor
+        with two levels has one row, since the other level is its mirror image.
+
         Parameters
         ----------
         ax : Axes, optional
@@ -737,7 +741,7 @@ class Study(Printable):
         from cvxsens.results.plots.balance import plot_balance
 
         names = {group.level: group.name for group in self._arms.groups}
-        return plot_balance(self.balance(), names, self._arms.sample.roles.labels, ax)
+        return plot_balance(balance.balance_of_every_level(self._arms), names, self._arms.sample.roles.labels, ax)
 
     def problem(self, model: ConstraintSet, level: Hashable, side: str) -> cp.Problem:
         """The cvxpy problem for the lower or upper bound of one arm's mean, to read, teach with or export.

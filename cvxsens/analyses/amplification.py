@@ -27,7 +27,7 @@ from cvxsens.solve.solvers import SolverChoice
 def _slopes(arm: ArmData) -> tuple[Floats, Floats, bool]:
     """The standardised terms' coefficients and their deviations in the arm, and whether they are collinear there."""
     terms = arm.sample.covariates.standard[arm.observations, 1:]
-    outcome = arm.values if arm.sample.roles.event is not None else arm.outcome
+    outcome = arm.measure.values[arm.observations]
     mean, sd = mean_and_sd(terms, arm.sample_weights, len(arm))
     varies, root = sd > 0, np.sqrt(arm.sample_weights)
     scaled = (terms - mean)[:, varies] / sd[varies]
@@ -86,7 +86,8 @@ def amplify(
     bias = max(abs(bound - plain[list(chosen)] @ list(chosen.values())) for bound in answer.require_bounds())
     weighted = [arms.one(arms.groups[place]) for place in chosen]
     whole = whole_arms(arms)
-    means = np.tensordot(list(chosen.values()), [standard_means(whole.one(arms.groups[place])) for place in chosen], 1)
+    means_by_arm = [standard_means(whole.one(arms.groups[place]), design) for place in chosen]
+    means = np.tensordot(list(chosen.values()), means_by_arm, 1)
     slopes, sds, collinear = zip(*map(_slopes, weighted), strict=True)
     gaps = means[1:] - means[0]
     rows: Any = zip(design.standard_names[1:], np.fmax.reduce(np.abs(slopes) * sds), *np.abs(gaps), strict=True)
@@ -99,10 +100,14 @@ def amplify(
             len(chosen) > 1,
             "Imbalance is between the arms, and strength is the greatest of theirs; level= gives one arm.",
         ),
-        (level is not None, f"The bias is that of the mean of {weighted[0].group.label}."),
-        (estimand.effect != "difference", "The bias is a difference in means, in the outcome's units."),
+        (level is not None, f"The bias is that of the {arms.measure.words} in {weighted[0].group.label}."),
+        (estimand.effect != "difference", f"The bias is a difference in {arms.measure.words}, not a ratio."),
         (any(collinear), "Some terms are collinear, so they share their strength."),
     )
     return Amplification(
-        bias=float(bias), model=answer.name, _frame=frame, _context=describe(arms, estimand, None, notes)
+        bias=float(bias),
+        model=answer.name,
+        _frame=frame,
+        _outcome=arms.measure.words.removeprefix("mean "),
+        _context=describe(arms, estimand, None, notes),
     )

@@ -13,6 +13,7 @@ from cvxsens.arrays import Floats
 from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import OverlapWarning, argument, listing, warn, warned
+from cvxsens.models.quantile_balancing import QuantileBalancing, overfitting
 from cvxsens.models.scoped import ScopedSet, holding_in
 from cvxsens.models.scopes import subsets_of
 from cvxsens.results.report import notes_that_hold
@@ -48,6 +49,9 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
                     "negative odds, and no propensity gives them. The odds ratio's limits swap there: read its gamma "
                     "as a limit on the weights, or use a propensity model or RiskRatio.",
                 )
+        for each in holding_in(answer.sets, arms.sample, group):
+            if isinstance(each.set, QuantileBalancing) and (caution := overfitting(each.set, arms.one(group))):
+                yield ("overfitting", each.number), caution
     for program in (each.program for each in answer.endpoints):
         for read in sorted(each for each in program.reads if each.startswith(TARGET_OF_OUTCOME)):
             yield (

@@ -20,6 +20,11 @@ from cvxsens.nuisance.weighting import describe_weights
 from cvxsens.results.context import ArmFacts, Context
 from cvxsens.results.report import notes_that_hold
 
+_MOST_UNSUPPORTED = 0.05
+"""The share of a target population that may lie beyond an arm's scores without a warning. It is a heuristic."""
+_LEAST_CHANCE = 1e-4
+_SAME_SCORE = 1e-6
+
 
 def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, notes: Sequence[str] = ()) -> Context:
     """With ``answers``, the nominal weights are described only if one used them: nothing is fitted for show."""
@@ -158,26 +163,57 @@ def _extreme_facts(arms: Arms, place: int, answers: Sequence[Answer]) -> ArmFact
 
 def warn_of_overlap(arms: Arms) -> list[str]:
     """Warn where the nominal weights rest on few observations, or on none. Return the words for the summary."""
-    nominal, sample = arms.fits.nominal, arms.sample
-    cautions = [*nominal.cautions, *_miscalibration(arms)]
+    cautions = [*arms.fits.nominal.cautions, *_miscalibration(arms)]
     for group in arms.fits.recipe.weighted:
-        arm, facts = arms.one(group), _nominal_facts(arms, group)
-        targets = arm.target_observations[arm.target_weights > 0]
-        least = 1.0
-        if nominal.scores is not None:
-            # A population that gives an observation little weight does not mind that its score is small.
-            tilts = arm.population[targets] / sample.sample_weights[targets]
-            least = float(np.nanmin(nominal.scores[group.code, targets] * tilts.max() / tilts, initial=1.0))
-        expected = min(effective_size(arm.sample_weights), effective_size(arm.population[targets]))
-        # A rare arm has small scores everywhere, which is no sign of poor overlap.
-        if least < min(0.01, 0.05 * len(group.observations) / sample.n) or facts.effective_size < 0.2 * expected:
-            chance = f" Some observations in its target population have a probability of {least:.2g} of being in it."
-            cautions.append(
-                f"Poor overlap in {group.label}: its {facts.kind} range from {facts.least:.3g} to {facts.most:.3g}, "
-                f"and its effective sample size is {facts.effective_size:,.1f} of {facts.n:,} observations."
-                f"{chance if least < 0.01 else ''} The answer rests on few observations. " + _remedy(arms)
-            )
+        cautions.append(_few_observations(arms, group) or _no_common_support(arms, group))
     return warned(cautions, OverlapWarning)
+
+
+def _few_observations(arms: Arms, group: Group) -> str:
+    sample = arms.sample
+    scores = arms.fits.nominal.scores
+    arm = arms.one(group)
+    facts = _nominal_facts(arms, group)
+    targets = arm.target_observations[arm.target_weights > 0]
+    least = 1.0
+    if scores is not None:
+        # A population that gives an observation little weight does not mind that its score is small.
+        tilts = arm.population[targets] / sample.sample_weights[targets]
+        least = float(np.nanmin(scores[group.code, targets] * tilts.max() / tilts, initial=1.0))
+    expected = min(effective_size(arm.sample_weights), effective_size(arm.population[targets]))
+    # A rare arm has small scores everywhere, which is no sign of poor overlap.
+    has_small_score = least < min(0.01, 0.05 * len(group.observations) / sample.n)
+    if not (has_small_score or facts.effective_size < 0.2 * expected):
+        return ""
+    chance = f" Some observations in its target population have a probability of {least:.2g} of being in it."
+    return (
+        f"Poor overlap in {group.label}: its {facts.kind} range from {facts.least:.3g} to {facts.most:.3g}, "
+        f"and its effective sample size is {facts.effective_size:,.1f} of {facts.n:,} observations."
+        f"{chance if least < 0.01 else ''} The answer rests on few observations. " + _remedy(arms)
+    )
+
+
+def _no_common_support(arms: Arms, group: Group) -> str:
+    """The caution, if much of an arm's target population is less likely to be in the arm than any of its members.
+
+    The weights need not be extreme for that, since the observations that would have had the largest are absent.
+    """
+    if arms.fits.nominal.scores is None:
+        return ""
+    arm = arms.one(group)
+    scores = arms.fits.nominal.scores[group.code]
+    least = scores[_members(arms, group, fitted=True)].min()
+    is_beyond = scores[arm.target_observations] < least * (1 - _SAME_SCORE)
+    share = arm.target_weights @ is_beyond / arm.size
+    # A random sample of this size misses a given share of its population with the chance (1 - share) ** size.
+    size = effective_size(arm.sample_weights * arm.find_nominal())
+    if share <= _MOST_UNSUPPORTED or (1 - share) ** size > _LEAST_CHANCE:
+        return ""
+    return (
+        f"Poor overlap in {group.label}: {share:.0%} of its target population has a lower probability of being in it "
+        f"than any of its observations, whose least is {least:.3g}. No weighting of the arm can represent that part. "
+        + _remedy(arms)
+    )
 
 
 def _miscalibration(arms: Arms) -> list[str]:

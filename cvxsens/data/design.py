@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,8 @@ class Design:
     sample_weights: Floats
     gaps: Mapping[Hashable, Bools] = field(default_factory=dict)
     """For each of the table's columns with missing values, the observations that are NaN here because of it."""
+    categorical_terms: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """The factors' values by name, for each term whose columns may not show all of its levels."""
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -142,7 +144,9 @@ class Formula:
         if not max(array.max(), -array.min()) < 1e150:
             raise DataError(f"The terms {self.terms} are too large to compute with. Rescale their columns.")
         term_names, sources = zip(*labels, strict=True) if labels else ((), ())
-        return Design(array, tuple(matrix.design_info.column_names), term_names, sources, sample_weights)
+        column_names = tuple(matrix.design_info.column_names)
+        categorical = _categorical_terms(terms, data)
+        return Design(array, column_names, term_names, sources, sample_weights, categorical_terms=categorical)
 
     def _refuse_if_too_wide(self, values: Mapping[Hashable, Any], n: int) -> None:
         widths = {
@@ -165,3 +169,15 @@ class Formula:
             if reference is not None and reference not in value.categories:
                 return f"{source} has no level {reference!r}. {suggestion(reference, value.categories)}"
         return f"The terms {self.terms} cannot be expanded: {getattr(error, 'message', error)}."
+
+
+def _categorical_terms(terms: Iterable[patsy.Term], data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """A lone factor with two levels is left out: its one column shows both."""
+    found = {}
+    for term in terms:
+        factors = {factor.name(): data[factor.name()] for factor in term.factors}
+        # A contrast may be the user's own object, which need not pickle, so only the plain categories are kept.
+        categories = {name: pd.Categorical(value) for name, value in factors.items() if isinstance(value, Levels)}
+        if any(len(value.categories) > 2 or len(factors) > 1 for value in categories.values()):
+            found[term.name()] = factors | categories
+    return found

@@ -3,19 +3,58 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
 
-_SQUARE = r"\bI\((\w+) ?\*\* ?2\)"
+import pandas as pd
+
+_SQUARE = re.compile(r"\bI\((?P<column>\w+) ?\*\* ?2\)")
+_TOKEN = re.compile(
+    r"""
+    \bQ\((?P<quote>['"])(?P<in_q>.*?)(?P=quote)\)
+    | '[^']*' | "[^"]*"
+    | `(?P<in_backticks>[^`]+)`
+    | (?<![\w.])(?P<bare>[^\W\d][\w.]*+)(?!\()
+    """,
+    re.VERBOSE,
+)
+
+# patsy joins a column's factors with colons. Each is some code, which a level or a number in brackets may follow.
+_PARENTHESES = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
+_FACTOR = re.compile(rf"(?P<code>(?:{_PARENTHESES}|[^:\[])++)(?:\[(?P<suffix>.*?)\](?=:|$))?")
+_CATEGORICAL = re.compile(rf"C\((?P<code>(?:{_PARENTHESES}|[^,()])++)(?P<options>,.*)?\)")
 
 
 class Labels(dict[Hashable, str]):
     """From a column's name to its label."""
 
+    @classmethod
+    def of(cls, given: Mapping[Hashable, Any]) -> Labels:
+        """A column whose label is missing or blank keeps its name. Columns that share a label show their names too."""
+        texts = {name: " ".join(str(label).split()) for name, label in given.items() if pd.isna(label) is not True}
+        uses = Counter(texts.values())
+        return cls({name: text if uses[text] == 1 else f"{text} ({name})" for name, text in texts.items() if text})
+
+    @cached_property
+    def _by_text(self) -> dict[str, str]:
+        """A design names its columns in text, also where the table numbers them."""
+        return {str(name): label for name, label in self.items()}
+
     def __call__(self, code: Hashable) -> str:
         """A name, an expression or a term, with the labels in place of the columns. Quoted text stays."""
-        tokens = r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\()"""
-        text = re.sub(_SQUARE, lambda found: f"{found[1]} squared" if found[1] in self else found[0], str(code))
-        return str(self.get(code) or re.sub(tokens, lambda found: str(self.get(found[1] or found[2], found[0])), text))
+        text = str(code)
+        if text in self._by_text:
+            return self._by_text[text]
+        return _TOKEN.sub(self._token, _SQUARE.sub(self._square, text))
+
+    def _square(self, found: re.Match[str]) -> str:
+        return f"{found['column']} squared" if found["column"] in self else found[0]
+
+    def _token(self, found: re.Match[str]) -> str:
+        column = found["in_q"] or found["in_backticks"] or found["bare"]
+        return self._by_text.get(column, found[0])
 
     def level(self, name: Hashable, level: object) -> str:
         """``sex = 1``, and ``size <=20`` for a level that is itself a comparison."""
@@ -23,9 +62,19 @@ class Labels(dict[Hashable, str]):
 
     def term(self, name: str) -> str:
         """A column of a design without patsy's notation: ``race = 6`` for ``C(race, Treatment(7))[T.6]``."""
-        parts = r"(?:C\(([^,()]+)(?:,[^\[]*)?\)|([^:\[]+))\[T\.([^\]]*)\]|[^:]+"
-        return re.sub(
-            parts,
-            lambda found: self(found[0]) if found[3] is None else self.level(found[1] or found[2], found[3]),
-            name,
-        )
+        column, _, suffix = name.partition("[T.")
+        if name in self._by_text:
+            return self(name)
+        if column in self._by_text and "]:" not in suffix:  # The column's own name may hold a colon or a bracket.
+            return self.level(column, suffix.removesuffix("]"))
+        return _FACTOR.sub(self._factor, name)
+
+    def _factor(self, found: re.Match[str]) -> str:
+        code, suffix = found["code"], found["suffix"]
+        if suffix is None:
+            return self(code)
+        categorical = _CATEGORICAL.fullmatch(code)
+        is_level = suffix.startswith("T.") or (categorical is not None and not categorical["options"])
+        if not is_level:  # It numbers a spline's columns, or names a contrast.
+            return f"{self(code)}[{suffix}]"
+        return self.level(categorical["code"] if categorical else code, suffix.removeprefix("T."))

@@ -12,18 +12,21 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import SIGNS, Arm, data_of, design_of
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Floats, orthonormaliser
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.design import CONSTANT
 from cvxsens.data.terms import Terms, TermsLike
-from cvxsens.errors import ModelError
+from cvxsens.errors import ModelError, python_only
 from cvxsens.models.base import call_text
 from cvxsens.models.declarations import declares
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.structure import Linear, Rows
 from cvxsens.nuisance.folds import assign_folds, random_folds, splits
 from cvxsens.nuisance.learners import features
-from cvxsens.nuisance.quantiles import fitted_quantile
+from cvxsens.nuisance.quantiles import fitted_quantile, optimism
+
+_MOST_OPTIMISM = 0.1
+"""The share of their width that the bounds may lose to overfitting without a warning."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ class QuantileBalancing(OddsRatio, Linear):
         Maps a level to a scikit-learn regressor for that quantile. By default, linear quantile regression.
     folds : int, default 1
         More than 1 cross-fits: each observation's ``Q`` comes from a fit to the other folds. With 1, the
-        bounds use one fit to the whole arm, and the default interval also holds that of five folds.
+        bounds use one fit to the whole arm, and the default interval also holds that of five folds. There is a
+        warning if the terms are so many for the arm's size that this fit narrows the bounds by about a tenth or more.
 
     Examples
     --------
@@ -104,8 +108,7 @@ class QuantileBalancing(OddsRatio, Linear):
         folds = assign_folds(sample, features(design), rows, self.folds)
         if self._has_random_folds:
             folds = random_folds(sample, np.random.default_rng(0), self.folds)[rows]
-        least, most = self._ratios()
-        raised = (1 - least) / (most - least) if least < 1 < most else 0.0  # The share that takes the upper limit.
+        raised = _share_raised(*self._ratios())
         is_negative, columns = np.zeros(sample.n, bool) if arm.scale is None else arm.scale < 0, {}
         for sign, inside, label in ((side, ~is_negative, ""), (-side, is_negative, " where negative")):
             quantile, level = np.zeros(sample.n), 1 - raised if sign > 0 else raised
@@ -126,3 +129,33 @@ class QuantileBalancing(OddsRatio, Linear):
     @property
     def assumption(self) -> str:
         return f"{super().assumption} (sharpened by balancing a quantile)"
+
+
+def _share_raised(least: float, most: float) -> float:
+    """The share of the observations whose odds ratios take the upper of these two limits at a bound."""
+    return (1 - least) / (most - least) if least < 1 < most else 0.0
+
+
+def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
+    """A caution if the quantile has too many terms for the arm's size; otherwise empty.
+
+    A bound's distance from the estimate is proportional to the fitted quantile's loss, so it shrinks as that does.
+    """
+    raised = _share_raised(*model._ratios())  # noqa: SLF001
+    if model.folds > 1 or not raised:
+        return ""
+
+    def count() -> tuple[int, int]:
+        _, observations, _ = arm.training(arm)
+        basis = design_of(arm, model.terms, pretreatment=True).basis[observations]
+        rank = orthonormaliser(basis)[0].shape[1]
+        return rank - 1, len(observations)  # Every stabilised bound fits the constant.
+
+    n_terms, n_observations = arm.cache.once((overfitting, model.terms, arm.group.code, arm.measure.words), count)
+    if optimism(n_terms, n_observations, raised) <= _MOST_OPTIMISM:
+        return ""
+    return (
+        f"{model!r} fits {n_terms:,} terms to the {n_observations:,} observations of {arm.group.label}. The fitted "
+        "quantile then follows the noise in their outcomes, and the bounds are too narrow. Use fewer terms"
+        + python_only(", or cross-fit the quantile with folds=5.", ", or the odds-ratio model.")
+    )

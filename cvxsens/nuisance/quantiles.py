@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cvxsens.arrays import Bools, Floats, Ints, orthonormaliser
 from cvxsens.data.design import Design
@@ -55,6 +56,16 @@ def fitted_quantile(
             slopes = quantile_regression(seen[train], (values[train] - centre) / spread, sample_weights[train], q)
             quantile[test] = spread * (seen[test] @ slopes)
     return np.zeros(len(values)) if np.ptp(quantile) <= 1e-7 * spread + 1e-14 * abs(centre) else quantile
+
+
+def optimism(n_terms: int, n_observations: int, q: float) -> float:
+    """The share by which a quantile regression's loss in its own sample falls short of the true quantile's loss.
+
+    To first order the shortfall is ``n_terms * q * (1 - q) / (2 * n_observations * f)``, where ``f`` is the errors'
+    density at the quantile. This takes normal errors, for which the true quantile's loss is ``f`` too.
+    """
+    density = np.exp(-(special.ndtri(q) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return float(n_terms * q * (1 - q) / (2 * n_observations * density**2))
 
 
 def quantile_regression(

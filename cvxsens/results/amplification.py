@@ -18,7 +18,7 @@ class Amplification(Result):
     Attributes
     ----------
     bias : float
-        The distance from the plain estimate to the farther bound, in the outcome's units.
+        The distance from the plain estimate to the farther bound, as a difference in the outcome's mean or risk.
     model : str
 
     Examples
@@ -30,6 +30,8 @@ class Amplification(Result):
     bias: float
     model: str
     _frame: pd.DataFrame
+    _outcome: str
+    """What the bias and the strengths are differences in: the outcome, its risk or its restricted mean."""
 
     def to_frame(self) -> pd.DataFrame:
         """One row per covariate ``term``, with absolute values.
@@ -53,17 +55,20 @@ class Amplification(Result):
         """
         from cvxsens.results.plots.amplification import plot_amplification
 
-        return plot_amplification(self._frame, self.bias, self.model, self._context, ax)
+        return plot_amplification(self._labelled(), self.bias, self.model, self._outcome, ax)
+
+    def _labelled(self) -> pd.DataFrame:
+        return self._frame.assign(term=list(map(self._context.labels.term, self._frame["term"])))
 
     def _report(self, digits: int | None = None) -> Report:
         show = formatter([0.0, *self._frame["strength"]], digits)
         rows = [
             [
-                self._context.labels(term),
+                term,
                 show(strength),
                 *(f"{gap:.{3 if digits is None else digits}f}" for gap in gaps),
             ]
-            for term, strength, *gaps in self._frame.itertuples(index=False)
+            for term, strength, *gaps in self._labelled().itertuples(index=False)
         ]
         bias = (
             formatter([self.bias], digits)(self.bias)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.plots import Axes
-from cvxsens.results.table import BoundsTable
+from cvxsens.results.table import BoundsTable, refuse_marks
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,17 +45,28 @@ class ConditionalEffects(BoundsTable):
         -------
         Axes
         """
-        from cvxsens.results.plots.bounds import plot_sweep
+        from cvxsens.results.plots.bounds import plot_bars, plot_sweep
 
+        refuse_marks(marks)
+        context = self._context
+        if not self.at:
+            context = replace(context, units=f"{context.units}, for one unit of the term")
+            return plot_bars(self._frame, self._bar_labels(), context, self.level, ax, self._assumed())
         points = pd.DataFrame([each if len(self.at) > 1 else (each,) for each in self._frame["value"]])
         varying = points.loc[:, points.nunique() > 1]
-        if marks is not None or varying.shape[1] != 1 or varying.dtypes.iloc[0].kind not in "if" or len(points) < 3:
-            return super().plot(ax, marks=marks)
-        frame, name = self._frame.assign(value=varying.iloc[:, 0]), self._context.labels(self.at[varying.columns[0]])
-        return plot_sweep(frame, self._context, name, self.level, ax, self._assumed(), is_band=True)
+        if varying.shape[1] != 1 or varying.dtypes.iloc[0].kind not in "if" or len(points) < 3:
+            return super().plot(ax)
+        along = varying.columns[0]
+        if fixed := [text for place, text in enumerate(self._points()[0]) if place != along]:
+            context = replace(context, estimand=f"{context.estimand}, at {', '.join(fixed)}")
+        frame = self._frame.assign(value=points[along])
+        return plot_sweep(frame, context, context.labels(self.at[along]), self.level, ax, self._assumed(), is_band=True)
+
+    def _points(self) -> list[list[str]]:
+        """For each point, the words for each of its columns, such as ``age = 40``."""
+        return [list(map(self._context.labels.level, self.at, row)) for row in super()._labels()[1]]
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
-        rows = super()._labels()[1]
-        if not self.at:
-            return ["Coefficient"], [[self._context.labels.term(each) for each in row] for row in rows]
-        return ["At"], [[", ".join(map(self._context.labels.level, self.at, row))] for row in rows]
+        if self.at:
+            return ["At"], [[", ".join(point)] for point in self._points()]
+        return ["Coefficient"], [[self._context.labels.term(each) for each in row] for row in super()._labels()[1]]

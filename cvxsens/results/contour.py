@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from cvxsens.results.calibration import Calibration
+from cvxsens.results.families import name_of_family
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import family_name
 from cvxsens.results.table import BoundsTable
 
 
@@ -51,11 +51,12 @@ class Contour(BoundsTable):
         return plot_contour(self._frame, self._context, self.parameters, self.level, ax, self._assumed())
 
     def _assumed(self) -> str:
-        # Where the two values are equal, it cannot be told which is which.
-        row = self._frame.loc[
-            (self._frame["x"] - self._frame["y"]).abs().mul(self._frame["x"] * self._frame["y"]).idxmax()
-        ]
-        return family_name(family_name(row["model"], self.parameters[0], row["x"]), self.parameters[1], row["y"])
+        values = self._frame[["x", "y"]].to_numpy(float).T
+        return name_of_family(self._frame["model"].tolist(), dict(zip(self.parameters, values, strict=True)))
+
+    def _bar_labels(self) -> list[list[str]]:
+        x_name, y_name = self.parameters
+        return [[f"{x_name} = {x}", f"{y_name} = {y}"] for x, y in self._labels()[1]]
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
         return list(self.parameters), super()._labels()[1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.plots import Axes
+from cvxsens.results.report import distinct_texts
 from cvxsens.results.table import BoundsTable, refuse_marks
 
 
@@ -45,4 +46,5 @@ class Curves(BoundsTable):
     def _labels(self) -> tuple[list[str], list[list[str]]]:
         names = [arm.name for arm in self._context.arms]
         each = len(self._frame) // len(names)
-        return ["Arm", "Time"], [[names[row // each], f"{time:g}"] for row, time in enumerate(self._frame["time"])]
+        times = distinct_texts(self._frame["time"])
+        return ["Arm", "Time"], [[names[row // each], times[time]] for row, time in enumerate(self._frame["time"])]

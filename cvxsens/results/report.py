@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from html import escape
 
 _WIDTH = 100
+_DEEPEST_INDENT = 50
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Report:
     notes: Sequence[str]
 
     def text(self) -> str:
-        indent = max(len(label) for label, _ in [*self.answer, *self.facts]) + 2
+        indents = (len(label) + 2 for label, _ in [*self.answer, *self.facts])
+        indent = max((each for each in indents if each <= _DEEPEST_INDENT), default=2)
         notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent="  ") for note in self.notes]
         blocks = [
             [self.title],
@@ -68,17 +70,23 @@ def _labelled(pairs: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
 
 
 def _pairs_text(pairs: Sequence[tuple[str, str]], indent: int) -> list[str]:
-    return [
-        textwrap.fill(
-            text,
-            _WIDTH,
-            initial_indent=label.ljust(indent),
-            subsequent_indent=" " * (indent + 2),
-            break_on_hyphens=False,
-            break_long_words=False,
+    """A label that does not fit in the indent stands above its text."""
+    lines = []
+    for label, text in pairs:
+        is_long = len(label) + 2 > indent
+        if is_long:
+            lines.append(textwrap.fill(label, _WIDTH, break_on_hyphens=False, break_long_words=False))
+        lines.append(
+            textwrap.fill(
+                text,
+                _WIDTH,
+                initial_indent=("" if is_long else label).ljust(indent),
+                subsequent_indent=" " * (indent + 2),
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
         )
-        for label, text in pairs
-    ]
+    return lines
 
 
 def _grid_text(grid: Grid | None) -> list[str]:
@@ -119,6 +127,16 @@ def formatter(values: Iterable[float], digits: int | None = None) -> Callable[[f
     decimals = max(3 - math.floor(math.log10(scale)), 0) if digits is None else digits
     pattern = f"z,.{decimals}f" if digits is not None or (decimals <= 8 and size < 1e15) else ".4g"
     return lambda value: "-" if math.isnan(value) else format(value, pattern)
+
+
+def distinct_texts(values: Iterable[float]) -> dict[float, str]:
+    """Each number with six significant digits, or with as many more as it takes to tell them all apart."""
+    numbers = set(values)
+    for digits in range(6, 18):
+        texts = {number: f"{number:.{digits}g}" for number in numbers}
+        if len(set(texts.values())) == len(numbers):
+            break
+    return texts
 
 
 def span(lower: float, upper: float, show: Callable[[float], str]) -> str:

@@ -10,9 +10,10 @@ import pandas as pd
 from cvxsens.errors import ModelError, refuse_any, warn
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.context import Inference
+from cvxsens.results.families import name_of_family
 from cvxsens.results.interval import replicates_of
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import Grid, Report, family_name, formatter, percent, span
+from cvxsens.results.report import Grid, Report, distinct_texts, formatter, percent, span
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,25 +90,28 @@ class BoundsTable(Inference):
                 )
             return axes if marks is None else marks.mark(axes)
         refuse_marks(marks)
-        return plot_bars(self._frame, self._labels()[1], self._context, self.level, ax, self.parameter, self._assumed())
+        return plot_bars(self._frame, self._bar_labels(), self._context, self.level, ax, self._assumed())
+
+    def _bar_labels(self) -> list[list[str]]:
+        """A plot has no header, so a parameter is named beside each of its values."""
+        rows = self._labels()[1]
+        return [[*row[:-1], f"{self.parameter} = {row[-1]}"] for row in rows] if self.parameter else rows
 
     def _assumed(self) -> str:
         """The model or the family; empty if the rows name their own."""
-        models = list(dict.fromkeys(self._frame["model"]))
-        if len(models) == 1 or not self.parameter:
-            return models[0] if len(models) == 1 else ""
-        ordered = self._frame.sort_values("value")
-        first, last = ordered.iloc[0], ordered.iloc[-1]
-        names = {family_name(row["model"], self.parameter, row["value"]) for row in (first, last)}
-        return names.pop() if len(names) == 1 else f"{first['model']} to {last['model']}"
+        models = self._frame["model"].tolist()
+        if self.parameter:
+            return name_of_family(models, {self.parameter: self._frame["value"].to_numpy(float)})
+        return models[0] if len(set(models)) == 1 else ""
 
     def _labels(self) -> tuple[list[str], list[list[str]]]:
         """The columns that name the rows. Names that are tuples, as in a ladder, take a column for each part."""
         keys: list[Any] = self._frame["value"].tolist()
         parts = [key if isinstance(key, tuple) else (key,) for key in keys]
         depth = max(map(len, parts))
+        numbers = distinct_texts(part for key in parts for part in key if isinstance(part, float))
         rows = [
-            [f"{part:g}" if isinstance(part, float) else str(part) for part in key] + [""] * (depth - len(key))
+            [numbers[part] if isinstance(part, float) else str(part) for part in key] + [""] * (depth - len(key))
             for key in parts
         ]
         header = [self.parameter or "Model", *[""] * (depth - 1)]

@@ -9,14 +9,13 @@ from matplotlib.axes import Axes
 from scipy.spatial import ConvexHull
 
 from cvxsens.arrays import Floats, Ints
-from cvxsens.results.context import Context
-from cvxsens.results.plots import style
+from cvxsens.results.plots import style, text
 from cvxsens.results.report import formatter
 
 _MOST_LABELS = 6
 
 
-def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax: Axes | None) -> Axes:
+def plot_amplification(frame: Any, bias: float, model: str, outcome: str, ax: Axes | None) -> Axes:
     ax = style.axes_or_new(ax, height=5.0)
     frame = frame.dropna()
     strength, before, after = (
@@ -51,12 +50,12 @@ def plot_amplification(frame: Any, bias: float, model: str, context: Context, ax
 
     named = np.argsort(-before * strength)[:_MOST_LABELS]
     points = np.column_stack([np.r_[before, curve] / right, np.r_[strength, bias / curve] / top])
-    labels = [style.shortened(context.labels.term(term), 32) for term in frame["term"].iloc[named]]
+    labels = text.short_names(ax, frame["term"].iloc[named].tolist())
     for label, point, spot in zip(labels, points[named], _label_spots(points, named, labels), strict=True):
         leader = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0}
         ax.annotate(label, point, spot, "axes fraction", va="center", fontsize=8, parse_math=False, arrowprops=leader)
     ax.set(xlim=(0, right), ylim=(0, top))
-    units = f"Strength: change in {context.outcome}\nfor one standard deviation"
+    units = f"Strength: change in {outcome}\nfor one standard deviation"
     return style.finish(
         ax,
         "Imbalance (standard deviations)",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,18 +11,29 @@ from matplotlib.axes import Axes
 
 from cvxsens.arrays import Floats
 from cvxsens.results.context import Context
-from cvxsens.results.plots import style
+from cvxsens.results.plots import style, text
 from cvxsens.results.report import percent
 
-AXIS_NAMES = {
-    "gamma": "Γ, the greatest ratio from hidden confounding",
-    "delta": "δ, the least true propensity",
-    "r2": "R², the share of the weights' variance from hidden confounding",
-    "radius": "Radius of the divergence",
-    "constant": "Lipschitz constant (log odds ratio for a unit of distance)",
-    "tolerance": "Tolerance (standard deviations)",
-    "value": "Sensitivity parameter",
+# For each built-in parameter, the sets that have it, and what it means in them.
+_MEANINGS = {
+    "gamma": ("OddsRatio|QuantileBalancing|RiskRatio", "Γ, the greatest ratio from hidden confounding"),
+    "delta": ("Positivity", "δ, the least true propensity"),
+    "r2": ("VarianceRatio", "R², the share of the weights' variance from hidden confounding"),
+    "radius": ("Divergence", "Radius of the divergence"),
+    "constant": ("Lipschitz", "Lipschitz constant (log odds ratio for a unit of distance)"),
+    "tolerance": ("EstimatingEquations", "Tolerance (standard deviations)"),
 }
+
+
+def axis_name(parameter: str, family: str) -> str:
+    """The parameter's meaning, if the family passes it to a built-in set. A user's own may have the same name."""
+    if parameter == "value":
+        return "Sensitivity parameter"
+    if parameter not in _MEANINGS:
+        return parameter
+    sets, meaning = _MEANINGS[parameter]
+    is_built_in = re.search(rf"\b(?:{sets})\((?:[^&]*(?:, |\b{parameter}=))?{parameter}[,)]", family)
+    return meaning if is_built_in else parameter
 
 
 def _figures(frame: Any, context: Context) -> tuple[Floats, tuple[float, float], bool]:
@@ -43,8 +54,8 @@ def _infinite(frame: Any) -> list[Any]:
     return [np.isinf(frame[[side, f"ci_{side}"]].to_numpy(float)).any(axis=1) for side in ("lower", "upper")]
 
 
-def title_of(context: Context, model: str, width: int = 200) -> str:
-    return textwrap.fill(context.estimand, width) + (f"\nAssuming {style.shortened(model, 140)}" if model else "")
+def title_of(context: Context, model: str) -> str:
+    return context.estimand + (f"\nAssuming {model}" if model else "")
 
 
 def plot_sweep(
@@ -89,9 +100,8 @@ def plot_sweep(
     ax.set(yscale="log" if logarithmic else "linear", ylim=view)
     if values.min() > 0 and values.max() > 30 * values.min() and not is_band:
         ax.set_xscale("log")
-    return style.finish(
-        ax, parameter if is_band else AXIS_NAMES.get(parameter, parameter), context.units, title_of(context, model)
-    )
+    xlabel = parameter if is_band else axis_name(parameter, model)
+    return style.finish(ax, xlabel, context.units, title_of(context, model))
 
 
 def plot_bars(
@@ -100,17 +110,13 @@ def plot_bars(
     context: Context,
     confidence: float,
     ax: Axes | None,
-    parameter: str | None,
     model: str,
 ) -> Axes:
     """One bar a row, with a gap wherever the first part of the label changes."""
-    texts = [
-        style.row_label([*label[:-1], f"{parameter} = {label[-1]}" if parameter else label[-1]]) for label in labels
-    ]
+    texts = [text.row_label(label) for label in labels]
     starts = [len(label) > 1 and place > 0 and label[0] != labels[place - 1][0] for place, label in enumerate(labels)]
     heights = np.cumsum(1 + 0.6 * np.array(starts))
-    breaks = max(text.count("\n") for text in texts)
-    ax = style.axes_or_new(ax, height=1.9 + (0.28 + 0.15 * breaks) * heights[-1])
+    ax = style.axes_or_new(ax, height=1.9 + (0.28 + text.extra_row_height(texts)) * heights[-1])
     (lower, upper, ci_lower, ci_upper), view, logarithmic = _figures(frame, context)
     if not np.isnan(ci_lower).all():
         ax.hlines(
@@ -163,4 +169,4 @@ def plot_bars(
     ax.set(xscale="log" if logarithmic else "linear", xlim=view)
     ax.set_yticks(heights, texts, parse_math=False, fontsize=9)
     ax.set_ylim(heights[-1] + 0.7, 0.3)
-    return style.finish(ax, context.units, "", title_of(context, model, 55))
+    return style.finish(ax, context.units, "", title_of(context, model))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cvxsens.results.plots import style
+from cvxsens.results.plots import style, text
 
 _WORDS = {"median": "Median", "p95": "95th percentile", "max": "Maximum"}
 
@@ -17,7 +17,8 @@ def plot_calibration(frame: Any, most: int, ax: Axes | None) -> Axes:
         f": the {most} strongest of {len(frame):,}" if len(frame) > most else ""
     )
     frame = frame.sort_values("p95").tail(most)
-    ax = style.axes_or_new(ax, height=1.7 + 0.28 * len(frame))
+    names = [text.row_label([term]) for term in frame["term"]]
+    ax = style.axes_or_new(ax, height=1.7 + (0.28 + text.extra_row_height(names)) * len(frame))
     heights = np.arange(len(frame))
     ax.hlines(heights, frame["median"], frame["max"], color=style.GREY, linewidth=0.8)
     for statistic, marker, colour in (("median", "o", "white"), ("p95", "s", style.DARK), ("max", "D", style.MIDDLE)):
@@ -33,7 +34,7 @@ def plot_calibration(frame: Any, most: int, ax: Axes | None) -> Axes:
             clip_on=False,
         )
     ax.set(xscale="log", xlim=(1, None))
-    ax.set_yticks(heights, [style.shortened(term) for term in frame["term"]], parse_math=False, fontsize=9)
+    ax.set_yticks(heights, names, parse_math=False, fontsize=9)
     ax.set_ylim(-0.7, len(frame) - 0.3)
     return style.finish(ax, "Factor by which an observation's fitted odds change (the scale of Γ)", "", title)
 
@@ -50,6 +51,7 @@ def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
     # Labels read towards the roomier side, and the lines on that side are the shorter ones, so none is crossed.
     rightwards = frame["across"].min() + frame["across"].max() < 1
     frame = frame.sort_values(statistic, ascending=bool(rightwards))
+    frame = frame.assign(term=text.short_names(ax, frame["term"].tolist()))
     legend = f"Strongest terms ({_WORDS[statistic].lower()})"
     for place, (term, value, across) in enumerate(frame[["term", statistic, "across"]].itertuples(index=False)):
         height = 1 - (1 - data_share) * (place + 0.5) / len(frame)
@@ -57,7 +59,7 @@ def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
             ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=legend)
         after = across < (0.75 if rightwards else 0.25)
         ax.annotate(
-            f"{'← ' if value < left else ''}{style.shortened(term, 28)} {value:.3g}{' →' if value > right else ''}",
+            f"{'← ' if value < left else ''}{term} {value:.3g}{' →' if value > right else ''}",
             (across, height),
             (3 if after else -3, 0),
             xycoords="axes fraction",
@@ -70,4 +72,5 @@ def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
         )
     ax.set_xlim(left, right)
     style.legend_below(ax)
+    style.make_room(ax)
     return ax

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from matplotlib.ticker import Formatter
 from cvxsens.arrays import Floats
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style
-from cvxsens.results.plots.bounds import AXIS_NAMES, title_of
+from cvxsens.results.plots.bounds import axis_name, title_of
 from cvxsens.results.report import percent
 
 _SHADES = (["infeasible"], "#d9d9d9", "Empty set"), (["unbounded", "failed"], "#fbe3d0", "No bounds")
@@ -31,7 +30,8 @@ def plot_contour(
         if (lost := statuses.isin(shaded_statuses).to_numpy()).any():
             ax.pcolormesh(statuses.columns, grid.index, np.ma.masked_array(lost, ~lost), cmap=ListedColormap([colour]))
             ax.fill_between([], [], color=colour, label=label)
-    for level, line in _draw(ax, grid[side], 8, f"{side.capitalize()} bound", style.MIDDLE, "-", 1):
+    bound = f"{side.capitalize()} bound on the {context.units[0].lower()}{context.units[1:]}"
+    for level, line in _draw(ax, grid[side], 8, bound, style.MIDDLE, "-", 1):
         if level != context.null:
             # Matplotlib's own labels go to the line's ends on a coarse grid, where the frame cuts off their signs.
             x, y = line[[(len(line) - 1) // 2, len(line) // 2]].mean(axis=0)
@@ -50,8 +50,8 @@ def plot_contour(
         label = f"{percent(confidence)} interval reaches it"
         _draw(ax, grid[f"ci_{side}"], [context.null], label, style.ACCENT, "--", 2)
     ax.set(xlim=(frame["x"].min(), frame["x"].max()), ylim=(frame["y"].min(), frame["y"].max()))
-    xlabel, ylabel = (AXIS_NAMES.get(name, name) for name in names)
-    return style.finish(ax, xlabel, textwrap.fill(ylabel, 45), title_of(context, model), legend_columns=3)
+    xlabel, ylabel = (axis_name(name, model) for name in names)
+    return style.finish(ax, xlabel, ylabel, title_of(context, model), legend_columns=3)
 
 
 def _draw(

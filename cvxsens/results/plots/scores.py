@@ -17,6 +17,7 @@ def plot_scores(arms: dict[str, tuple[Floats, Floats, Floats]], words: str, popu
     edges = np.histogram_bin_edges(every, int(np.clip(np.sqrt(len(every)), 10, 40)))
     # Two arms are mirrored, so that neither hides the other.
     signs = [1, -1] if len(arms) == 2 else [1] * len(arms)
+    outlines = []
     for (name, (scores, weights, share)), sign, (colour, _) in zip(
         arms.items(), signs, style.arm_looks(), strict=False
     ):
@@ -24,8 +25,8 @@ def plot_scores(arms: dict[str, tuple[Floats, Floats, Floats]], words: str, popu
             sign * np.histogram(scores, edges, weights=each)[0] / weights.sum() for each in (weights, weights * share)
         )
         ax.stairs(kept, edges, fill=True, color=colour, alpha=0.35 if len(arms) == 2 else 0.15)
-        ax.stairs(whole, edges, color=colour, linewidth=1.4, label=f"{style.shortened(name)} (n = {len(scores):,})")
+        outlines.append(ax.stairs(whole, edges, color=colour, linewidth=1.4, label=f"{name} (n = {len(scores):,})"))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
     title = "Propensity scores by arm" + (f"\nShaded: {population}" if population else "")
-    return style.finish(ax, words, "Share of the arm", title, legend_columns=3)
+    return style.finish(ax, words, "Share of the arm", title, legend_columns=3, arms=outlines)

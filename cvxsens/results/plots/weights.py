@@ -27,6 +27,7 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
     )
     if len(axes) != len(shown) or not all(isinstance(each, Axes) for each in axes):
         raise ModelError(f"ax must be {len(shown)} matplotlib Axes, one for each weighted arm.")
+    estimand = "estimand" if context.null is None else "effect"
     for panel, (level, name) in zip(axes, shown, strict=True):
         observations = weights[(weights["level"] == level) & (weights["nominal"] != 0)]
         outcome, extreme, nominal = (observations[column].to_numpy(float) for column in ("outcome", end, "nominal"))
@@ -65,7 +66,7 @@ def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str
             panel,
             f"Outcome, {context.outcome}",
             label,
-            f"{name}, at the effect's {end} bound\n{style.shortened(model, 88)}",
+            f"{name}, at the {estimand}'s {end} bound\n{model}",
             legend_columns=0 if np.isnan(nominal).all() else 3,
         )
     return axes
