@@ -95,7 +95,9 @@ class Formula:
         )
         names = {**(fallback or {}), **terms.names.value}
         self._factors = {
-            source: Factor(source, table, names, is_code=isinstance(spec, str))
+            source: Factor.of_code(str(source), "term", table, names)
+            if isinstance(spec, str)
+            else Factor.of_column(source, table)
             for product in self._products
             for source in product
         }

@@ -1,184 +1,395 @@
-"""The value of an expression: what pandas computes from the user's columns, but without overflow or rounding."""
+"""The value of an expression on a table. Queries, outcomes, events, coefficients, rules and factors all come here.
+
+The tree is walked once. `operators` gives each operator its meaning, and a function is called as Python would call it.
+"""
 
 from __future__ import annotations
 
-import contextlib
+import ast
+import functools
+import itertools
+import math
+import operator
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-import patsy
-from pandas.api import types
+import patsy.builtins
 
-from cvxsens.data.binding import Binding, Marked, Use, unmarked
-from cvxsens.data.lookalikes import DATE
-from cvxsens.data.numerals import is_dated, numerals
-from cvxsens.data.table import Table, plain_label, years_if_yearly
-from cvxsens.errors import CvxsensError, DataError, listing, suggestion
+from cvxsens.data import operators
+from cvxsens.data.binding import Expression, Marked
+from cvxsens.data.doubts import Comparison
+from cvxsens.data.limits import MOST_CELLS, MOST_COLUMNS
+from cvxsens.data.numerals import Dates, Numerals
+from cvxsens.data.operators import Operation, Value
+from cvxsens.data.syntax import deep_recursion, method_of
+from cvxsens.data.table import Table
+from cvxsens.errors import DataError
+
+_SMOOTH: dict[type, Operation] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_ROUNDING: dict[type, Operation] = {ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod}
+_LOGICAL: dict[type, Operation] = {
+    ast.And: operator.and_,
+    ast.BitAnd: operator.and_,
+    ast.Or: operator.or_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+}
+_COMPARING: dict[type, Operation] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Is: operator.is_,
+    ast.IsNot: operator.is_not,
+}
+_TAKE_LIMITS = {"between", "isin", "clip", "cut", "qcut", "digitize", "minimum", "maximum"}
+_COMPARING_METHODS = {"between", "eq", "ne", "lt", "le", "gt", "ge", "startswith", "endswith", "contains"}
+_SPLINES = (patsy.builtins.bs, patsy.builtins.cr, patsy.builtins.cc)
 
 
 @dataclass
 class Result:
-    """An expression's value or the error that it raised, and a warning for each comparison that looks mistaken."""
+    """An expression's value, the comparisons that it made on the way, and warnings about how it was read."""
 
-    value: Any = None
-    error: Exception | None = None
-    doubts: dict[str, str] = field(default_factory=dict)
+    value: Value = None
+    comparisons: list[Comparison] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def evaluate(binding: Binding, table: Table) -> Result:
-    """Evaluate on the columns as passed. Use floats instead if that fails, overflows or differs only by rounding."""
-    passed = {slot: as_read(table, name, use, binding.quoted) for slot, (name, use) in binding.slots.items()}
-    for slot, literals in binding.comparisons:
-        _require_level(passed[slot], literals, binding.slots[slot][0], binding.text)
-    result = _run(binding, passed)
-    floats = {
-        slot: column
-        for slot, (name, use) in binding.slots.items()
-        if use not in ("label", "truth", "text") and passed[slot].dtype.kind in "biufM" and passed[slot].dtype != float
-        if (column := years_if_yearly(table.column(name))).dtype == float
-    }
-    if floats:
-        result = _better(result, _run(binding, passed | floats), binding, passed)
-    if result.error is not None:
-        texts = {slot: text for slot, (name, _) in binding.slots.items() if (text := table.written(name)) is not None}
-        if texts and (as_text := _run(binding, passed | texts)).error is None:
-            return as_text
+@deep_recursion()
+def evaluate(expression: Expression, table: Table) -> Result:
+    """An expression is the user's own code, so this may raise anything."""
+    result = Result()
+    evaluator = _Evaluator(expression, table, expression.quoted_texts(), expression.parts_from_outside(), result)
+    with np.errstate(all="ignore"):
+        result.value = evaluator.value(expression.tree)
     return result
 
 
-def as_read(table: Table, name: Hashable, use: Use, quoted: Sequence[str]) -> Any:
-    """A column in the type that suits its ``use`` and the string literals, ``quoted``, in the code that reads it."""
-    column, text = table.passed(name), table.written(name)
-    if use == "truth" and table.column(name).isin([0, 1]).all():
-        return table.column(name).astype(bool)
-    if quoted and (is_dated(column) or types.infer_dtype(column) in ("date", "datetime")):
-        return numerals(column.copy() if is_dated(column) else pd.to_datetime(column), None)
-    if column.dtype.kind == "O" and any(DATE.fullmatch(str(each)) for each in column.dropna().iloc[:1]):
-        return numerals(column.rename(name), None)
-    if text is None:
+@dataclass(frozen=True, eq=False)
+class _Operand:
+    node: ast.expr
+    value: Value
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    expression: Expression
+    table: Table
+    quoted_texts: Sequence[str]
+    parts_from_outside: set[ast.AST]
+    result: Result
+    in_double: bool = True
+    """Whether arithmetic on single precision is done in double. It is, unless a cut-off may be applied to its value."""
+
+    def value(self, node: ast.expr) -> Value:
+        value = self._computed(node)
+        if node in self.parts_from_outside and isinstance(value, pd.Series):
+            return _in_table_order(value, self.table)
+        return value
+
+    def _as_passed(self, node: ast.expr) -> Value:
+        """The value in its columns' own precision, in which 5.7 meets ``>= 5.7``."""
+        return replace(self, in_double=False).value(node)
+
+    def _computed(self, node: ast.expr) -> Value:
+        match node:
+            case ast.Constant():
+                return node.value
+            case ast.Name():
+                return self._named(node.id)
+            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                return operators.negate(self.value(node.operand), may_be_bitwise=isinstance(node.op, ast.Invert))
+            case ast.UnaryOp():
+                return self._arithmetic(_SMOOTH[type(node.op)], [self.value(node.operand)])
+            case ast.BinOp() if type(node.op) in _SMOOTH:
+                return self._arithmetic(_SMOOTH[type(node.op)], [self.value(node.left), self.value(node.right)])
+            case ast.BinOp() if type(node.op) in _ROUNDING:
+                operands = operators.years_beside_numbers([self._as_passed(node.left), self._as_passed(node.right)])
+                return operators.calculate(_ROUNDING[type(node.op)], *operands)
+            case ast.BinOp() if type(node.op) in _LOGICAL:
+                operation = _LOGICAL[type(node.op)]
+                return operators.join(operation, self.value(node.left), self.value(node.right), may_be_bitwise=True)
+            case ast.BoolOp():
+                return self._joined_by_words(node)
+            case ast.Compare():
+                return self._chain(node)
+            case ast.Call() if not _unpacks(node):
+                value = self._call(node)
+                if method_of(node) in _COMPARING_METHODS:
+                    self._note(node, value)
+                return value
+            case ast.Attribute():
+                return getattr(self._as_passed(node.value), node.attr)
+            case ast.Subscript():
+                return self._as_passed(node.value)[self._as_passed(node.slice)]
+            case ast.Slice():
+                parts = (node.lower, node.upper, node.step)
+                return slice(*[part and self.value(part) for part in parts])
+            case ast.List() if not _unpacks(node):
+                return [self.value(element) for element in node.elts]
+            case ast.Tuple() if not _unpacks(node):
+                return tuple(self.value(element) for element in node.elts)
+            case ast.IfExp():
+                return self.value(node.body if self.value(node.test) else node.orelse)
+        return self._run_as_python(node)
+
+    def _named(self, name: str) -> Value:
+        if name in self.expression.column_of:
+            return self._column(self.expression.column_of[name])
+        if name not in self.expression.index_level_of:
+            return self.expression.variables[name]
+        level = self.expression.index_level_of[name]
+        labels = self.table.index.to_flat_index() if level is None else self.table.index.get_level_values(level)
+        return Dates(labels) if isinstance(labels, pd.DatetimeIndex) else pd.Series(labels)
+
+    def _column(self, name: Hashable) -> pd.Series:
+        column = self.table.typed(name)
+        values = column.values.copy()  # A user's function may change its arguments.
+        if column.text is not None:
+            return Numerals(values, column.text.copy)
+        if column.kind in ("date", "date as text"):
+            return Dates(values, name=name)
+        if column.kind == "date object" and self.quoted_texts:
+            return Dates(pd.to_datetime(values), name=name)
         # The user who writes a label with its padding has seen it so.
-        padded = [each for each in quoted if each != each.strip()]
-        return table.raw(name) if padded and column.dtype.kind == "O" and table.raw(name).isin(padded).any() else column
-    # The user who writes C(region, Treatment('03')) knows that the column is text.
-    if use == "text" or (use != "number" and text.isin(quoted).any()):
-        return text
-    # Codes such as '250.1' and '250.10' are two levels, although they are one number.
-    return text if use == "label" and text.nunique() > column.nunique() else numerals(column.copy(), text.copy)
+        padded = [text for text in self.quoted_texts if text != text.strip()]
+        if padded and column.kind == "label" and self.table.raw(name).isin(padded).any():
+            return self.table.raw(name).copy()
+        return values
 
+    def _arithmetic(self, operation: Operation, operands: list[Value]) -> Value:
+        if all(operators.is_array(operand) and operators.is_boolean(operand) for operand in operands):
+            if operation is operator.mul:  # It stays a boolean, which is a factor to patsy and a decision to a rule.
+                return operators.join(operator.and_, operands[0], operands[1], may_be_bitwise=False)
+            if self.expression.purpose == "term" and operation in (operator.add, operator.neg):
+                return self._as_pandas_reads(operation, operands)
+        operands = operators.text_beside_text(operands)
+        if operation in (operator.add, operator.sub, np.add, np.subtract):
+            operands = operators.years_beside_numbers(operands)
+        else:
+            operands = [operators.as_years(operand) for operand in operands]
+        if self.in_double:
+            operands = [operators.in_double_precision(operand) for operand in operands]
+        return operators.calculate(operation, *operands)
 
-def _require_level(column: Any, literals: list[Any], name: Hashable, where: str) -> None:
-    """A comparison with a misspelt level is always false, and the term would vanish in silence."""
-    of_labels = column.dtype.kind == "O" or any(isinstance(each, str) for each in literals)
-    known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
-    if of_labels and not is_dated(column) and not known.isin(literals).any():
-        levels = [plain_label(each) for each in column.unique()]
-        raise DataError(
-            f"In {where}, {name!r} has no level {literals[0]!r}. {suggestion(literals[0], levels)}", columns=[name]
+    def _as_pandas_reads(self, operation: Operation, conditions: list[Value]) -> Value:
+        """A formula gives the columns that patsy would, where + is 'or' and - is 'not' for booleans."""
+        where = f"In the term {self.expression.text}"
+        if operation is operator.neg:
+            self.result.warnings.append(f"{where}, - before a boolean means 'not'. For -1 and 0, write -1 * a.")
+            return operators.negate(conditions[0], may_be_bitwise=False)
+        self.result.warnings.append(f"{where}, + between booleans means 'or'. To count them, write 1 * a + 1 * b.")
+        return operators.join(operator.or_, conditions[0], conditions[1], may_be_bitwise=False)
+
+    def _joined_by_words(self, node: ast.BoolOp) -> Value:
+        joined = self.value(node.values[0])
+        for operand in node.values[1:]:
+            if operators.is_array(joined) or operators.is_boolean(joined):
+                joined = operators.join(_LOGICAL[type(node.op)], joined, self.value(operand), may_be_bitwise=False)
+            elif bool(joined) == isinstance(node.op, ast.And):  # Python's own rule, as in (cut or 50).
+                joined = self.value(operand)
+        return joined
+
+    def _chain(self, node: ast.Compare) -> Value:
+        """``40 < age < 60`` holds where each of its links does."""
+        sides = [_Operand(side, self._as_passed(side)) for side in [node.left, *node.comparators]]
+        links = []
+        for relation, (left, right) in zip(node.ops, itertools.pairwise(sides), strict=True):
+            links.append(self._link(left, relation, right))
+        return functools.reduce(operator.and_, links)
+
+    def _link(self, left: _Operand, relation: ast.cmpop, right: _Operand) -> Value:
+        is_equality = isinstance(relation, ast.Eq | ast.NotEq)
+        # As in pandas, to equal a list is to be in it.
+        equals_list = is_equality and isinstance(left.value, list) != isinstance(right.value, list)
+        is_membership = isinstance(relation, ast.In | ast.NotIn) or equals_list
+        if is_membership:
+            holds = operators.is_member(left.value, right.value)
+            if isinstance(relation, ast.NotIn | ast.NotEq):
+                holds = operators.negate(holds, may_be_bitwise=False)
+        else:
+            holds = operators.compare(_COMPARING[type(relation)], left.value, right.value)
+
+        link = ast.Compare(left.node, [relation], [right.node])
+        if not (is_equality or is_membership):
+            self._note(link, holds)
+        elif operators.is_array(left.value):
+            self._note_search(link, holds, searched=left, wanted=right)
+        else:
+            self._note_search(link, holds, searched=right, wanted=left)
+        return holds
+
+    def _note(self, node: ast.expr, holds: Value) -> None:
+        """Record a comparison, so that the caller can ask whether it looks mistaken."""
+        if np.shape(holds) == (len(self.table),):
+            self.result.comparisons.append(Comparison(ast.unparse(node), pd.Series(holds)))
+
+    def _note_search(self, node: ast.expr, holds: Value, searched: _Operand, wanted: _Operand) -> None:
+        """Record a comparison that looks for certain values."""
+        members = [] if operators.is_array(wanted.value) else operators.members_of(wanted.value)
+        are_constants = len(members) > 0 and not any(map(operators.is_array, members))
+        if not are_constants or np.shape(holds) != (len(self.table),):
+            self._note(node, holds)
+            return
+        values, _ = operators.years_beside_numbers([searched.value, members])
+        comparison = Comparison(
+            text=ast.unparse(node),
+            holds=pd.Series(holds),
+            column=self.expression.column_at(searched.node),
+            searched=values if isinstance(values, pd.Series) else pd.Series(values),
+            wanted=members,
+            is_listed=isinstance(wanted.value, list | tuple | set | frozenset),
+            is_literal=not any(isinstance(part, ast.Name) for part in ast.walk(wanted.node)),
         )
+        self.result.comparisons.append(comparison)
+
+    def _call(self, node: ast.Call) -> Value:
+        if isinstance(node.func, ast.Attribute):
+            owner = self._argument(node.func.value)
+            if operators.is_array(owner):
+                return self._call_method(node, node.func, owner)
+            function = getattr(owner, node.func.attr)
+        elif isinstance(node.func, ast.Name):
+            function = self.expression.functions[node.func.id]
+        else:
+            function = self.value(node.func)
+
+        if function is patsy.builtins.I and len(node.args) == 1:
+            return self.value(node.args[0])
+        if isinstance(function, np.ufunc) and function in operators.SMOOTH_FUNCTIONS and not node.keywords:
+            return self._arithmetic(function, [self.value(argument) for argument in node.args])
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._transform(function, node)
+
+        arguments = [self._argument(argument) for argument in node.args]
+        if method_of(node) in _TAKE_LIMITS:
+            arguments = operators.years_beside_numbers(arguments)
+        if function is Marked and arguments:
+            arguments[0] = _as_labels(arguments[0])
+        value = function(*arguments, **self._options(node))
+        if function is np.isin and len(arguments) == 2:
+            self._note_search(node, value, _Operand(node.args[0], arguments[0]), _Operand(node.args[1], arguments[1]))
+        return value
+
+    def _call_method(self, node: ast.Call, method: ast.Attribute, column: Value) -> Value:
+        arguments = [self._argument(argument) for argument in node.args]
+        if method.attr in _TAKE_LIMITS:
+            column, *arguments = operators.years_beside_numbers([column, *arguments])
+        value = getattr(column, method.attr)(*arguments, **self._options(node))
+        if method.attr == "isin" and arguments:
+            self._note_search(node, value, _Operand(method.value, column), _Operand(node.args[0], arguments[0]))
+        return value
+
+    def _options(self, node: ast.Call) -> dict[str, Value]:
+        return {str(keyword.arg): self._argument(keyword.value) for keyword in node.keywords}
+
+    def _argument(self, node: ast.expr) -> Value:
+        """A value as it is handed to code that the evaluator cannot see into."""
+        value = self._as_passed(node)
+        # The user who writes C(region, Treatment('03')) knows that the column is text.
+        if isinstance(value, Numerals) and value.written().isin(self.quoted_texts).any():
+            return value.written()
+        return operators.guard_integers(value)
+
+    def _transform(self, function: Value, node: ast.Call) -> Value:
+        """One of patsy's transforms, which takes its centre or knots from the observations, not from new points."""
+        arguments, options = self._arguments_of_transform(node)
+        self._refuse_if_too_wide(_width_of_spline(function, arguments, options))
+        transform = function.__patsy_stateful_transform__()
+        observed = self.table.observed()
+        if observed is self.table:
+            transform.memorize_chunk(*arguments, **options)
+        else:
+            learner = replace(self, table=observed, result=Result())
+            known_arguments, known_options = learner._arguments_of_transform(node)  # noqa: SLF001
+            transform.memorize_chunk(*known_arguments, **known_options)
+        transform.memorize_finish()
+        value = transform.transform(*arguments, **options)
+        # Standardising a constant divides zero by zero, and a constant term should change nothing.
+        if function is patsy.builtins.standardize and np.ptp(np.asarray(arguments[0], float)) == 0:
+            return np.nan_to_num(value, posinf=0.0, neginf=0.0)
+        return value
+
+    def _arguments_of_transform(self, node: ast.Call) -> tuple[list[Value], dict[str, Value]]:
+        arguments = []
+        for argument in node.args:
+            value = operators.as_years(self.value(argument))
+            if operators.is_array(value) and operators.is_boolean(value):
+                value = value.astype(float)
+            if isinstance(value, Numerals):
+                value = pd.Series(value)
+            arguments.append(operators.in_double_precision(value) if self.in_double else value)
+        options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
+        return arguments, options
+
+    def _refuse_if_too_wide(self, width: int) -> None:
+        n = len(self.table)
+        if width > MOST_COLUMNS or width * n > MOST_CELLS:
+            raise DataError(
+                f"{self.expression.text} expands to {width:,} columns on {n:,} rows, past the limit of "
+                f"{MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. Give it fewer degrees of freedom."
+            )
+
+    def _run_as_python(self, node: ast.expr) -> Value:
+        """A lambda, a comprehension, a dict or the like, to which a query adds no meaning of its own."""
+        scope = {**self.expression.functions, **self.expression.variables}
+        from_table = {*self.expression.column_of, *self.expression.index_level_of}
+        for name in ast.walk(node):
+            if isinstance(name, ast.Name) and name.id in from_table:
+                scope[name.id] = self._argument(name)
+        tree = ast.fix_missing_locations(ast.Expression(node))
+        return eval(compile(tree, "<expression>", "eval"), scope)
 
 
-def _better(passed: Result, wide: Result, binding: Binding, data: dict[str, Any]) -> Result:
-    if passed.error is not None or wide.error is not None:
-        return passed if wide.error is not None else wide
-    if not _differ(passed, wide, data):
-        return wide if np.asarray(unmarked(passed.value)).dtype.kind == "f" else passed
-    first, second = _numbers(passed.value), _numbers(wide.value)
-    hit_infinity = first is not None and second is not None and np.isinf(first).any() and np.isfinite(second).all()
-    if _overflowed(passed, binding, data) or hit_infinity:
-        return wide
-    if sum(data[slot].dtype == bool and use == "number" for slot, (_, use) in binding.slots.items()) > 1:
-        passed.doubts["+"] = f"In {binding.text}, + between booleans means 'or'. To count them, write 1 * a + 1 * b."
-    return passed
-
-
-def _differ(one: Result, other: Result, data: dict[str, Any]) -> bool:
-    """Whether two results differ by more than the rounding error of the least precise type involved."""
-    first, second = _numbers(one.value), _numbers(other.value)
-    if first is None or second is None or first.shape != second.shape:
-        texts = [np.asarray(unmarked(each.value), dtype=object).astype(str) for each in (one, other)]
-        return not np.array_equal(texts[0], texts[1])
-    kinds = [np.asarray(unmarked(one.value)).dtype, np.dtype(float), *(column.dtype for column in data.values())]
-    rounding = 16 * max(float(np.finfo(kind).eps) for kind in kinds if kind.kind == "f")
-    scale = np.abs(np.where(np.isfinite(second), second, 0)).max(axis=0, initial=0)
-    with np.errstate(invalid="ignore"):
-        return bool(np.any((np.abs(first - second) > rounding * scale) | (np.isnan(first) != np.isnan(second))))
-
-
-def _overflowed(passed: Result, binding: Binding, data: dict[str, Any]) -> bool:
-    """Python's own integers never overflow, and are otherwise read as NumPy's are."""
-    integers = {slot: column for slot, column in data.items() if column.dtype.kind in "iu"}
-    # NumPy's functions refuse them. Floats then serve, unless digits matter.
-    floats_serve = not binding.makes_text and all(column.abs().max() <= 2**53 for column in integers.values())
-    for kind in (object, float) if floats_serve else (object,):
-        again = _run(binding, data | {slot: column.astype(kind) for slot, column in integers.items()})
-        if again.error is None:
-            return _differ(passed, again, data)
+def _unpacks(node: ast.expr) -> bool:
+    """Whether it has an element or an argument with ``*`` or ``**`` before it."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.Starred) or (isinstance(child, ast.keyword) and child.arg is None):
+            return True
     return False
 
 
-def _numbers(value: Any) -> Any:
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        array = np.asarray(unmarked(value))
-        if array.dtype.kind in "biuf" or types.infer_dtype(array.ravel()) in ("integer", "floating", "boolean"):
-            return np.atleast_1d(array.astype(float))
-    return None
+def _as_labels(value: Value) -> Value:
+    """Codes such as '250.1' and '250.10' are two levels, although they are one number."""
+    if isinstance(value, Numerals) and value.written().nunique() > value.nunique():
+        return value.written()
+    return value
 
 
-def _run(binding: Binding, data: dict[str, Any]) -> Result:
-    result, n = Result(), len(next(iter(data.values())))
-
-    def watch(value: Any, text: str, column: Any = None, wanted: Any = ()) -> Any:
-        if np.shape(value) == (n,) and (doubt := _doubt(value, text, column, wanted)):
-            result.doubts[text] = doubt
-        return value
-
-    # Copies, since the user's function may change its arguments.
-    own = {slot: _copy(column) for slot, column in data.items()}
-    try:
-        with np.errstate(all="ignore"):
-            result.value = _value(binding, own, {"_watch": watch, "_widen": _widen})
-    except (CvxsensError, MemoryError):
-        raise
-    except Exception as error:  # A formula is the user's own code, so it may raise anything.
-        result.error = error
-    return result
+def _width_of_spline(function: Value, arguments: list[Value], options: dict[str, Value]) -> int:
+    """The columns that a spline asks for, so that it can be refused before it is built; 1 for other transforms."""
+    if function is patsy.builtins.te:
+        return math.prod(np.size(basis) // len(basis) for basis in arguments)
+    if function not in _SPLINES:
+        return 1
+    width = 1
+    for size in [*arguments[1:3], options.get("df"), options.get("knots")]:
+        if operators.is_number(size) and np.ndim(size) == 0:
+            width = max(width, size)
+        elif np.ndim(size) > 0:
+            width = max(width, len(size))
+    return width
 
 
-def _copy(column: Any) -> Any:
-    return column.copy() if type(column) is pd.Series else numerals(column.copy(), lambda: column.astype(str))
-
-
-def _widen(value: Any) -> Any:
-    """A category's codes and a date's parts are narrow integers too."""
-    kind = getattr(value, "dtype", None)
-    return value.astype(np.int64) if isinstance(kind, np.dtype) and kind.kind in "iu" and kind.itemsize < 8 else value
-
-
-def _doubt(value: Any, text: str, column: Any, wanted: Any) -> str:
-    if isinstance(wanted, list | tuple | set | frozenset) and wanted:
-        column = column if isinstance(column, pd.Series) else pd.Series(column)
-        if absent := [each for each in wanted if not column.isin([each]).any()]:
-            levels = map(plain_label, column.unique())
-            return f"In {text}, no observation has {listing(map(repr, absent))}. {suggestion(absent[0], levels)}"
-    met = pd.Series(value).dropna()
-    if met.nunique() != 1:
-        return ""
-    return f"{'Every' if met.iloc[0] else 'No'} observation meets {text}, so it is constant. Check the coding."
-
-
-def _value(binding: Binding, data: dict[str, Any], hooks: dict[str, Any]) -> Any:
-    scope = binding.scope | hooks
-    if not any(hasattr(each, "__patsy_stateful_transform__") for each in binding.scope.values()):
-        return eval(binding.code, scope | data)
-    factor = patsy.EvalFactor(binding.code)
-    state: dict[str, Any] = {}
-    for step in range(factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope]))):
-        factor.memorize_chunk(state, step, {slot: column.iloc[binding.observed] for slot, column in data.items()})
-        factor.memorize_finish(state, step)
-    value = factor.eval(state, data)
-    # Standardising a constant divides zero by zero, and a constant term should change nothing.
-    constant = all(column.nunique() == 1 for column in data.values())
-    return np.nan_to_num(value) if constant and not isinstance(value, Marked) else value
+def _in_table_order(series: pd.Series, table: Table) -> pd.Series:
+    """A user's Series, matched by its index to the table's rows and put under the plain index that columns have."""
+    if series.index.equals(table.index):
+        return series.reset_index(drop=True)
+    if not series.index.is_unique or not table.index.isin(series.index).all():
+        raise DataError(
+            "An expression reads a Series of yours whose rows cannot be matched to the table's. Add it to the table."
+        )
+    return series.reindex(table.index).reset_index(drop=True)

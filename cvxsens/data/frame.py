@@ -1,31 +1,54 @@
-"""The whole table, as pandas code and queries read it."""
+"""The whole table, as a user's own pandas code reads it."""
 
 from __future__ import annotations
 
 import functools
-import re
+import itertools
+import tokenize
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from cvxsens.arrays import Ints
-from cvxsens.data.numerals import is_dated, numerals
-from cvxsens.data.table import Table, codes_that_merge
+from cvxsens.arrays import Floats, Ints
+from cvxsens.data.columns import codes_that_merge, is_dated
+from cvxsens.data.numerals import Dates, Numerals
+from cvxsens.data.syntax import tokens_of, without_backticks
+from cvxsens.data.table import Table
 from cvxsens.errors import DataError
 
-# In a pandas expression: a string, a name in backticks, or a name that is neither an attribute nor a variable.
-_TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`(?P<quoted>[^`]*)`|(?<![\w.@])(?P<name>[^\W\d]\w*)""")
+
+@dataclass(frozen=True, eq=False)
+class _Spellings:
+    """A whole column of numbers that were held as text, and that text."""
+
+    numbers: Floats
+    text: np.ndarray
+
+    def of_part(self, column: pd.Series, rows: Ints | slice) -> pd.Series:
+        """The text of some of its numbers, which were taken from these rows and may have been rearranged since."""
+        if np.array_equal(column, self.numbers[rows], equal_nan=True):
+            return pd.Series(self.text[rows], column.index, object, column.name, copy=True)
+        codes = codes_that_merge(self.text, self.numbers)
+        if codes:
+            raise DataError(
+                f"In a table made from another, {codes[0]!r} and {codes[1]!r} of the column {column.name!r} are one "
+                "number. To keep them apart, make the column a category.",
+                columns=[column.name],
+            )
+        text_of = dict(zip(self.numbers, self.text, strict=True))
+        return column.map(text_of).astype(object)
 
 
 class Frame(pd.DataFrame):
-    """Columns as they were passed, but that numbers held as text are `Numerals`, also in ``eval`` and ``query``."""
+    """Columns as they were passed, except that numbers held as text are `Numerals`, also in ``eval`` and ``query``."""
 
-    _metadata: ClassVar[list[str]] = ["_texts"]
-    _texts: dict[Hashable, tuple[Any, Any]] | None = None
-    """For each column of numbers held as text, its numbers and its text in the whole table."""
+    _metadata: ClassVar[list[str]] = ["_spellings"]
+    _spellings: dict[Hashable, _Spellings] | None = None
     _rows: Ints | slice = slice(None)
+    """Its rows of the whole table."""
 
     @property
     def _constructor(self) -> type[Frame]:
@@ -33,59 +56,72 @@ class Frame(pd.DataFrame):
 
     @classmethod
     def of(cls, table: Table) -> Frame:
-        columns, texts = [], {}
-        for name, one in zip(table.names, table.each_column(), strict=True):
-            columns.append(one.passed(name))
-            if (text := one.written(name)) is not None:
-                texts[name] = columns[-1].to_numpy(), text.to_numpy()
+        columns = []
+        spellings = {}
+        for name, column in zip(table.names, table.all_columns(), strict=True):
+            columns.append(column.values)
+            if column.text is not None:
+                spellings[name] = _Spellings(column.values.to_numpy(), column.text.to_numpy())
         # The copy gathers the columns of each type in one array, from which rows are taken at once.
         frame = cls(pd.concat(columns, axis=1).copy())
-        frame.columns, frame.index, frame._texts = table.header, table.index, texts
+        frame.columns = table.header
+        frame.index = table.index
+        frame._spellings = spellings
         return frame
 
     @classmethod
     def part_of(cls, whole: Frame, rows: Ints) -> Self:
         """A copy of some rows."""
         part = cls(pd.DataFrame(whole).take(rows))
-        part.__dict__.update(_texts=whole._texts, _rows=rows)
+        part._spellings = whole._spellings
+        part._rows = rows
         return part
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Any:
         picked = super().__getitem__(key)
-        return self.with_numerals(picked) if isinstance(key, str | int) else picked
+        if isinstance(key, str | int) and isinstance(picked, pd.Series):
+            return self.comparable_with_text(picked)
+        return picked
 
-    def with_numerals(self, picked: Any) -> Any:
-        if not isinstance(picked, pd.Series) or not (picked.dtype == np.float64 or is_dated(picked)):
-            return picked
-        whole = (self._texts or {}).get(picked.name)
-        return numerals(picked, whole and functools.partial(_written, pd.Series(picked), *whole, self._rows))
+    def comparable_with_text(self, column: pd.Series) -> pd.Series:
+        """One of its columns as `Dates` or `Numerals`, if it is either."""
+        if is_dated(column):
+            return Dates(column)
+        if self._spellings and column.name in self._spellings and column.dtype == np.float64:
+            spellings = self._spellings[column.name]
+            return Numerals(column, functools.partial(spellings.of_part, pd.Series(column), self._rows))
+        return column
 
     def eval(self, expr: str, **options: Any) -> Any:
-        # Each version of pandas fetches the columns in its own way, some all of them and some none by __getitem__.
-        read: dict[str, Any] = {}
+        """pandas' own ``eval``, on the columns as this class gives them.
 
-        def fetch(token: re.Match[str]) -> str:
-            name = token["name"] or token["quoted"]
-            if name is None or name not in self.columns or re.match(r"\s*=(?!=)", expr[token.end() :]):
-                return token[0]
-            alias = token["name"] or f"_quoted_{len(read)}"
-            read[alias] = self[name]
-            return alias
+        Each version of pandas fetches the columns in its own way, some all of them and some none by ``__getitem__``.
+        """
+        columns: dict[str, pd.Series] = {}
 
-        code = _TOKEN.sub(fetch, expr)
-        options["resolvers"] = (*options.get("resolvers", ()), read)
+        def alias(name: str) -> str:
+            is_assigned = expr.partition(f"`{name}`")[2].split()[:1] == ["="]
+            if is_assigned or name not in self.columns:
+                return f"`{name}`"
+            identifier = f"_quoted_{len(columns)}"
+            columns[identifier] = self[name]
+            return identifier
+
+        code = without_backticks(expr, alias)
+        for name in _names_read(without_backticks(code)):
+            if name in self.columns:
+                columns[name] = self[name]
+        options["resolvers"] = (*options.get("resolvers", ()), columns)
         options["level"] = options.get("level", 0) + 1
-        return pd.DataFrame(self).eval(code, **{"target": self} | options)
+        options.setdefault("target", self)
+        return pd.DataFrame(self).eval(code, **options)
 
 
-def _written(column: Any, numbers: Any, text: Any, rows: Ints | slice) -> Any:
-    if np.array_equal(column, numbers[rows], equal_nan=True):
-        return pd.Series(text[rows], column.index, object, column.name, copy=True)
-    # The rows have been filtered or sorted since, so the text is looked up by the number.
-    if codes := codes_that_merge(text, numbers):
-        raise DataError(
-            f"In a table made from another, {codes[0]!r} and {codes[1]!r} of the column {column.name!r} are one "
-            "number. To keep them apart, make the column a category.",
-            columns=[column.name],
-        )
-    return column.map(dict(zip(numbers, text, strict=True))).astype(object)
+def _names_read(code: str) -> list[str]:
+    """The names in pandas code that are neither attributes, variables nor the targets of assignments."""
+    tokens = tokens_of(f"({code}\n)")  # The brackets let its lines be indented in any way.
+    names = []
+    for (before, token), after in zip(itertools.pairwise(tokens), tokens[2:], strict=False):
+        if token.type == tokenize.NAME and before.string not in (".", "@") and after.string != "=":
+            names.append(token.string)
+    return names

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,41 @@ from cvxsens.data.sample import missing_for_a_set
 from cvxsens.errors import DataError, suggestion
 
 
+def _unguarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of the whole table that pandas carries out by selecting every column, which the user did not ask for."""
+
+    @functools.wraps(method)
+    def on_plain_table(frame: GuardedFrame, *args: object, **options: object) -> Any:
+        result = method(pd.DataFrame(frame), *args, **options)
+        if isinstance(result, pd.DataFrame):
+            return GuardedFrame(result).__finalize__(frame)
+        return result
+
+    return on_plain_table
+
+
 class GuardedFrame(Frame):
     """Selecting a column that has missing values is an error."""
 
-    def __getitem__(self, key: Any) -> Any:
+    __repr__ = _unguarded(pd.DataFrame.__repr__)
+    _repr_html_ = _unguarded(pd.DataFrame._repr_html_)
+    to_string = _unguarded(pd.DataFrame.to_string)
+    to_html = _unguarded(pd.DataFrame.to_html)
+    to_dict = _unguarded(pd.DataFrame.to_dict)
+    to_records = _unguarded(pd.DataFrame.to_records)
+    itertuples = _unguarded(pd.DataFrame.itertuples)
+    isin = _unguarded(pd.DataFrame.isin)
+    melt = _unguarded(pd.DataFrame.melt)
+
+    def __getitem__(self, key: object) -> Any:
         if isinstance(key, str) and key not in self.columns:
             raise _NoColumnError(f"The table has no column {key!r}. {suggestion(key, self.columns)}", columns=[key])
         picked = super().__getitem__(key)
-        return _complete(picked) if _names_columns(key) else picked
+        if _names_columns(key):
+            _require_complete(picked)
+        return picked
 
-    def get(self, key: Any, default: Any = None) -> Any:
+    def get(self, key: object, default: object = None) -> Any:
         # pandas would answer the guard's error with the default too.
         try:
             return self[key]
@@ -30,54 +56,66 @@ class GuardedFrame(Frame):
             return default
 
     @property
-    def loc(self) -> Any:
-        return _Indexer(self, super().loc)
+    def loc(self) -> _Indexer:
+        return _Indexer(self, "loc")
 
     @property
-    def iloc(self) -> Any:
-        return _Indexer(self, super().iloc)
+    def iloc(self) -> _Indexer:
+        return _Indexer(self, "iloc")
 
 
-def _names_columns(key: Any) -> bool:
+def _names_columns(key: object) -> bool:
+    """Whether a key in square brackets picks columns. A mask or a slice picks rows."""
     if isinstance(key, list | pd.Index | np.ndarray):
-        return not any(isinstance(each, bool | np.bool_) for each in key[:1])
+        return len(key) == 0 or not isinstance(key[0], bool | np.bool_)
     return isinstance(key, str | int | np.integer)
 
 
-def _complete(picked: Any) -> Any:
+def _require_complete(picked: pd.Series | pd.DataFrame) -> None:
     if isinstance(picked, pd.Series):
-        if (gaps := pd.isna(picked.values)).any():
-            raise missing_for_a_set({picked.name: int(gaps.sum())})
-    elif (counts := pd.DataFrame(picked).isna().sum()).any():
+        n_missing = int(pd.isna(picked.values).sum())
+        if n_missing:
+            raise missing_for_a_set({picked.name: n_missing})
+        return
+    counts = pd.DataFrame(picked).isna().sum()
+    if counts.any():
         raise missing_for_a_set(counts[counts > 0].to_dict())
-    return picked
 
 
 class _Indexer:
-    """``loc`` or ``iloc``, with the same guard wherever the user's key picks columns."""
+    """``loc`` or ``iloc``, with the same guard wherever the key picks columns."""
 
-    def __init__(self, frame: GuardedFrame, indexer: Any) -> None:
-        self._frame, self._indexer = frame, indexer
+    def __init__(self, frame: GuardedFrame, kind: str, axis: object = None) -> None:
+        self._frame = frame
+        self._kind = kind
+        self._indexer = getattr(super(GuardedFrame, frame), kind)
+        if axis is not None:
+            self._indexer = self._indexer(axis)
 
-    def __getitem__(self, key: Any) -> Any:
-        caller = inspect.currentframe().f_back.f_globals  # type: ignore[union-attr]
-        # pandas itself picks columns so, to print a table for one.
-        if not isinstance(key, tuple) or caller.get("__name__", "").startswith("pandas."):
+    def __getitem__(self, key: object) -> Any:
+        if not isinstance(key, tuple):
             return self._indexer[key]
-        # loc takes one column whole before it picks the rows, and only the rows picked need values.
-        is_one_column = self._indexer.name == "loc" and isinstance(key[-1], str) and key[-1] in self._frame.columns
-        picked = (pd.DataFrame(self._frame).loc if is_one_column else self._indexer)[key]
+        # pandas takes a column whole before it picks the rows, and only the rows picked need values.
+        plain_indexer = getattr(pd.DataFrame(self._frame), self._kind)
+        picked = plain_indexer(self._indexer.axis)[key]
         if isinstance(picked, pd.DataFrame):
-            return picked if picked.columns.equals(self._frame.columns) else _complete(picked)
-        if isinstance(picked, pd.Series):
-            return picked if picked.index.equals(self._frame.columns) else _complete(self._frame.with_numerals(picked))
-        return _complete(pd.Series([picked], name=key[-1])).iloc[0]
+            if not picked.columns.equals(self._frame.columns):
+                _require_complete(picked)
+            return GuardedFrame(picked).__finalize__(self._frame)
+        if not isinstance(picked, pd.Series):
+            _require_complete(pd.Series([picked], name=key[-1]))
+            return picked
+        is_whole_row = picked.index.equals(self._frame.columns)
+        if is_whole_row:
+            return picked
+        _require_complete(picked)
+        return self._frame.comparable_with_text(picked)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         self._indexer[key] = value
 
-    def __call__(self, axis: Any = None) -> _Indexer:
-        return _Indexer(self._frame, self._indexer(axis))
+    def __call__(self, axis: object = None) -> _Indexer:
+        return _Indexer(self._frame, self._kind, axis)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._indexer, name)

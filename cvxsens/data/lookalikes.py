@@ -12,18 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxsens.data.table import spelt_twice, words_among
+from cvxsens.data.columns import CLOCK, DATE, words_among
+from cvxsens.data.table import spelt_twice
 from cvxsens.errors import DataError, listing, warn
 
 _MISSING_MARKER = re.compile(r"#?n/?a|null|none|missing|\.[a-z]?|\?|-+", re.IGNORECASE)
 _GARBLED_NUMBER = r"[-+−<>$€£]?\s*\d[\d.,' \xa0]*%?"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?"
-_DAY = (
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){{1,2}}|(?:19|20)\d\d(?:[-/m]\d\d?|-?q[1-4])"
-    rf"|\d\d?/(?:19|20)\d\d|\d{{4}}年\d\d?月\d\d?日|(?:[a-z]+, )?(?:\d\d?[-. ]*)?{_MONTH}[- ]*(?:\d\d?,? )?\d{{2,4}}"
-)
-DATE = re.compile(rf"(?:{_DAY})(?:[t, ]+{_CLOCK} ?(?:z|utc|[-+]\d\d:?\d\d)?)?|{_CLOCK}", re.IGNORECASE)
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
 # More ordered numbers than this are a measurement, as when pandas reads a Stata column whose labels no observation has.
 _MOST_GRADES = 10
@@ -54,7 +48,7 @@ def date_as_number(term: str, example: object) -> str:
     name = term if term.isidentifier() or "(" in term else f"Q({term!r})"
     if isinstance(example, datetime.timedelta | np.timedelta64):
         return f"For a number, write pd.to_timedelta({name}).dt.total_seconds()."
-    if isinstance(example, datetime.time) or re.fullmatch(_CLOCK, str(example), re.IGNORECASE):
+    if isinstance(example, datetime.time) or re.fullmatch(CLOCK, str(example), re.IGNORECASE):
         return f"For the hour, write pd.to_datetime({name}.astype(str), format='mixed').dt.hour."
     order = ", dayfirst=True or False" if re.match(r"\d\d?[-/.]\d\d?[-/.]", str(example)) else ""
     return f"For a number of days, write pd.to_datetime({name}.astype(str){order}).map(pd.Timestamp.toordinal)."

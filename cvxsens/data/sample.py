@@ -85,7 +85,7 @@ class Sample:
 
         found = table.column(roles.treatment).unique() if roles.are_rules else []
         levels = {str(guise) for level in found for guise in (level, plain_label(level))}
-        factors = {each: expression(each, table) for each in roles.expressions if str(each.spec) not in levels}
+        factors = {each: expression(each, table, True) for each in roles.expressions if str(each.spec) not in levels}
         formulas: list[Any] = [covariates, *factors.values(), *loss]
         gaps = merged([table.missing(named), *(each.gaps(table) for each in formulas)])
         # Non-respondents and dropouts stay in the sample.
@@ -288,11 +288,12 @@ def _sample_weights(table: Table, name: Hashable | None) -> Floats:
     return weights
 
 
-def expression(source: Any, table: Table) -> Factor:
-    """A column's name, or else Python code on the columns and the caller's variables."""
+def expression(source: Any, table: Table, may_be_constant: bool = False) -> Factor:
+    """A column's name, or else code on the columns and the caller's variables."""
     if isinstance(source, Terms) or (isinstance(source, str) and source not in table):
-        return Factor(Terms.of(source).spec, table, Terms.of(source).names.value, is_code=True)
-    return Factor(source, table, {}, is_code=False)
+        terms = Terms.of(source)
+        return Factor.of_code(str(terms.spec), "value", table, terms.names.value, may_be_constant)
+    return Factor.of_column(source, table)
 
 
 def numbers_of(value: Any, what: str, table: Table, columns: Sequence[Hashable]) -> Floats:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import ast
-import contextlib
 import functools
 import itertools
 import keyword
 import math
 import re
-import sys
 import unicodedata
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,10 +19,11 @@ from patsy.parse_formula import parse_formula
 from cvxsens import arguments
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.limits import MOST_COLUMNS
+from cvxsens.data.syntax import deep_recursion, without_backticks
 from cvxsens.errors import DataError, ModelError, argument, outside_frame, refuse_any
 
 TermsLike = str | Sequence[Hashable]
-_QUOTE_OR_LIST = (
+QUOTE_OR_LIST = (
     "Write a column whose name is not a Python name as Q('its name'), or give "
     + argument("covariate_columns", python="a list of column names")
     + "."
@@ -78,31 +76,20 @@ class Terms:
         return repr(self.spec if isinstance(self.spec, str) else list(self.spec))
 
 
-@contextlib.contextmanager
-def deep_recursion() -> Iterator[None]:
-    """Reading a sum takes a few frames for each term, which the usual limit allows for only some hundreds."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 8 * MOST_COLUMNS)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
-
-
 @functools.lru_cache(maxsize=256)
 @deep_recursion()
 def parse(formula: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side, each as the code of its factors. The constant is the empty term."""
     text, formula = formula, formula if len(formula) <= 200 else f"{formula[:200]}…"
     try:
-        tree = parse_formula(text if text.strip() else "1")
+        tree = parse_formula(without_backticks(text) if text.strip() else "1")
         if len(tree.args) > 1:
             raise DataError(f"The formula {formula!r} has a left-hand side. Give only what follows the '~'.")
         _count_terms(tree, formula)
         described = patsy.ModelDesc.from_formula(tree)
     except (patsy.PatsyError, SyntaxError, RecursionError) as error:
         raise DataError(
-            f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. " + _QUOTE_OR_LIST
+            f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. " + QUOTE_OR_LIST
         ) from None
     return tuple(tuple(factor.code for factor in term.factors) for term in described.rhs_termlist)
 
@@ -155,22 +142,6 @@ def _count_product(node: Any, formula: str) -> int:
         return {":": left * right, "/": left + right}.get(node.type, left * right + left + right)
     power = node.args[1].token.extra if node.args[1].token else ""
     return left ** min(int(power), left, 20) if power.isdigit() else left
-
-
-@functools.lru_cache(maxsize=1024)
-def syntax(code: str) -> ast.Expression:
-    """The syntax tree of one factor. It is shared, so it must not be changed."""
-    if sum(map(code.count, "+*/|&")) + code.count(" - ") > MOST_COLUMNS:
-        raise DataError(f"{code[:60]}… passes the limit of {MOST_COLUMNS:,} operations. Compute it as a column first.")
-    try:
-        tree = ast.parse(code.strip(), mode="eval")
-    except (SyntaxError, ValueError, RecursionError):
-        raise DataError(f"{code!r} is neither a column nor a Python expression. " + _QUOTE_OR_LIST) from None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not isinstance(node.left, ast.Compare):
-            power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right)).replace(" ** ", "**")
-            raise DataError(f"In {code!r}, ^ is Python's exclusive or, not a power. Write I({power}).")
-    return tree
 
 
 def polynomial(columns: Sequence[str] | str, degree: int, interactions: bool = False) -> str:

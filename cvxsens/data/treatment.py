@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Ints
+from cvxsens.data.columns import clean, codes_that_merge, plain_label, words_among
 from cvxsens.data.limits import MOST_LEVELS
-from cvxsens.data.table import Table, clean, codes_that_merge, plain_label, require_finite, words_among
+from cvxsens.data.table import Table, require_finite
 from cvxsens.errors import CvxsensError, DataError, listing, python_only, suggestion
 
 
 def read_treatment(table: Table, name: Hashable) -> tuple[tuple[Hashable, ...], Ints]:
     """The levels in order, and each observation's code. ``True``, ``1.0`` and ``"1"`` are all the level 1."""
     column = table.column(name)
-    order, text = None, table.written(name)
+    order, text = None, table.typed(name).text
     if text is not None and codes_that_merge(text, column):
         column = text
-    elif column.dtype == float and column.abs().max() >= 2**53 and table.passed(name).dtype.kind in "iu":
-        column = table.passed(name)
+    elif column.dtype == float and column.abs().max() >= 2**53 and table.typed(name).values.dtype.kind in "iu":
+        column = table.typed(name).values
     elif isinstance(column.dtype, pd.CategoricalDtype):
         written = pd.Series(column.cat.categories.astype(object))
         labels = clean(written)

@@ -310,7 +310,7 @@ def test_a_joint_set_needs_the_same_absolute_coefficient_in_both_arms():
         (lambda: study(cs.Policy("1 + 0 * x1"), TABLE.assign(a=TABLE["a"] + 1), treated=2), "one thing as levels"),
         (lambda: study(cs.Policy("x1 > 0")).sensitivity_value(cs.OddsRatio), "no null"),
         (lambda: study(RULE).doubly_sharp([1.5]), "numbers as coefficients"),
-        (lambda: study(cs.Contrast({1: "1", 0: -1})), "no column"),
+        (lambda: study(cs.Contrast({1: "one", 0: -1})), "no column"),
         (lambda: study(SIGNED, effect="ratio"), "ratio needs"),
         (lambda: study(RULE, outcome="flag", covariates="x1", effect="ratio"), "ratio needs"),
         (

@@ -108,7 +108,7 @@ def test_large_whole_times_stay_apart():
     assert timed(seconds, cs.Risk(1e9 + 23)).estimate == pytest.approx(risk_difference(TABLE, 2.3))
 
 
-@pytest.mark.parametrize("event", ["status == 2", "word == 'Dead'", "(status > 1) & (t < 99)", "status - 1"])
+@pytest.mark.parametrize("event", ["status == 2", "word == 'Dead'", "(status > 1) & (d == 1)", "status - 1"])
 def test_an_event_may_be_an_expression(event):
     table = TABLE.assign(status=TABLE["d"] + 1, word=np.where(TABLE["d"], "Dead", "Alive"))
     assert timed(table, cs.Risk(3), event=event).estimate == pytest.approx(risk_difference(TABLE, 3))
