@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -123,6 +124,7 @@ def _explain(weighting: _Balancing, sample: Sample, group: Group, terms: Floats,
         "do is "
         + argument("stable_balancing", round_up(least), python=f"StableBalancing(tolerance={round_up(least):g})")
         + "; or leave those terms out."
+        + sample.table.spelling_hint(chain(*sample.covariates.sources))
     )
 
 

@@ -87,7 +87,10 @@ def _describe_continuation(weighting: ContinuationRatio, sample: Sample) -> str:
 @check_weights.register
 def _check_order(weighting: ContinuationRatio, sample: Sample, groups: Sequence[Group]) -> None:
     if sorted(_codes(weighting, sample)) != list(range(len(sample.levels))):
-        raise ModelError(f"ContinuationRatio must list each level once: {describe_levels(sample.levels)}.")
+        raise ModelError(
+            f"ContinuationRatio must list each level once: {describe_levels(sample.levels)}."
+            + sample.table.spelling_hint([sample.roles.treatment])
+        )
 
 
 @fit_weights.register
