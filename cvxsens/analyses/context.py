@@ -14,6 +14,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
+from cvxsens.data.events import event_code
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError, nominal_estimate
 from cvxsens.errors import OverlapWarning, argument, warned
 from cvxsens.nuisance.weighting import describe_weights
@@ -129,7 +130,7 @@ def _with_events(arms: Arms, group: Group, facts: ArmFacts, fitted: bool) -> Arm
         return facts
     rows, horizon = _members(arms, group, fitted), censoring.horizon
     codes, times = arms.sample.events[rows], arms.sample.outcome[rows]
-    events, censored = codes == (censoring.cause or 1), codes == 0
+    events, censored = codes == event_code(arms.sample, censoring.cause), codes == 0
     kinds = [events, censored, events & (times <= horizon), censored & (times < horizon), ~events & ~censored]
     kinds = [np.isnan(times)] if horizon < 0 else kinds[: 2 if horizon == 0 else 5 if censoring.cause else 4]
     return replace(facts, n=len(rows), events=tuple(int(each.sum()) for each in kinds))

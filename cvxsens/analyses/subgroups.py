@@ -13,8 +13,9 @@ from cvxsens.analyses.cautions import few_events
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arrays import Bools
+from cvxsens.data.columns import plain_label
 from cvxsens.data.limits import MOST_SUBGROUPS
-from cvxsens.data.table import as_printed, plain_label
+from cvxsens.data.table import as_printed
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import DataError, argument, python_only
 from cvxsens.intervals.options import Options

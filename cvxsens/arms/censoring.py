@@ -22,11 +22,11 @@ class Censoring:
 
     events: Bools
     horizon: float
-    cause: float | None
+    cause: float | str | None
     model: FollowUp | None
 
     @classmethod
-    def of(cls, sample: Sample, horizon: float = -np.inf, cause: float | None = None) -> Censoring:
+    def of(cls, sample: Sample, horizon: float = -np.inf, cause: float | str | None = None) -> Censoring:
         times, events, terms = None, sample.events != 0, sample.roles.censoring
         if horizon >= 0:
             times, horizon = sample.outcome, tied_horizon(horizon, sample.outcome, sample.time_errors)

@@ -11,7 +11,7 @@ import numpy as np
 from cvxsens.arms.censoring import Censoring
 from cvxsens.arms.statistics import Quantile, Risk
 from cvxsens.arrays import Floats
-from cvxsens.data.events import check_times, event_code
+from cvxsens.data.events import Cause, check_times, describe_cause, event_code
 from cvxsens.data.sample import Sample
 from cvxsens.solve.dispatch import solve
 from cvxsens.solve.program import Objective, Program, Solution
@@ -117,12 +117,12 @@ def measure_of(statistic: Any, sample: Sample) -> Measure:
     return Measure(f"restricted mean {outcome} up to {horizon:g}", np.minimum(sample.outcome, horizon), censoring)
 
 
-def risk_measure(sample: Sample, horizon: float, cause: float | None) -> Measure:
+def risk_measure(sample: Sample, horizon: float, cause: Cause) -> Measure:
     censoring, names = Censoring.of(sample, horizon, cause), [sample.roles.labels(time := sample.roles.outcome), time]
     by = next((f"{horizon:g} {name}" for name in names if str(name).lower() in _UNITS), f"time {horizon:g}")
     has_event = (sample.events == event_code(sample, cause)) & (sample.outcome <= censoring.horizon)
     return Measure(f"risk of {event_words(sample, cause)} by {by}", 1.0 * has_event, censoring)
 
 
-def event_words(sample: Sample, cause: float | None) -> str:
-    return sample.roles.labels(sample.roles.event) + ("" if cause is None else f" (code {cause:g})")
+def event_words(sample: Sample, cause: Cause) -> str:
+    return sample.roles.labels(sample.roles.event) + ("" if cause is None else f" ({describe_cause(cause)})")

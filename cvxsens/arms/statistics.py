@@ -50,7 +50,7 @@ class _Timed:
             raise arguments.refusal(f"{type(self).__name__}'s horizon", "must be above 0, in the units of the outcome.")
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', cause='.join(f'{each:g}' for each in vars(self).values() if each)})"
+        return f"{type(self).__name__}({self.horizon:g})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,10 +89,10 @@ class Risk(_Timed):
     ----------
     horizon : float
         In the outcome's units, and within every arm's follow-up. An event at the horizon counts.
-    cause : number, optional
-        With competing events, the code of the one that counts. The study's ``event`` is then 0 for a censored time and
-        any other code for a cause, and the risk is that cause's cumulative incidence. With no hidden confounding it is
-        the weighted Aalen–Johansen estimate.
+    cause : number or str, optional
+        With competing events, the code or the word of the one that counts. The study's ``event`` is then 0 or
+        ``"censored"`` for a censored time, and any other code or word for a cause. The risk is that cause's cumulative
+        incidence. With no hidden confounding it is the weighted Aalen–Johansen estimate.
 
     Examples
     --------
@@ -103,12 +103,30 @@ class Risk(_Timed):
     True
     """
 
-    cause: float | None = None
+    cause: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.cause is not None and arguments.number("cause", self.cause) == 0:
+        if isinstance(self.cause, str):
+            arguments.settle(self, cause=_code_or_word(self.cause))
+        if isinstance(self.cause, str | None):
+            return
+        if arguments.number("cause", self.cause) == 0:
             raise arguments.refusal("cause", "cannot be 0, which is the code of a censored time.")
+
+    def __repr__(self) -> str:
+        if self.cause is None:
+            return super().__repr__()
+        cause = repr(self.cause) if isinstance(self.cause, str) else f"{self.cause:g}"
+        return f"{type(self).__name__}({self.horizon:g}, cause={cause})"
+
+
+def _code_or_word(cause: str) -> float | str:
+    """A code that is written as text is a number, as it is in the table."""
+    try:
+        return float(cause)
+    except ValueError:
+        return cause.strip()
 
 
 Statistic = Quantile | RestrictedMean | Risk

@@ -58,6 +58,13 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number. {advice}") from None
 
 
+def _cause(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _contrast_term(text: str) -> tuple[str, float]:
     level, _, coefficient = text.rpartition("=")
     with contextlib.suppress(ValueError):
@@ -137,7 +144,7 @@ _SECTIONS: dict[tuple[str, str | None], list[_Flag | list[_Flag]]] = {
             ),
         ],
         _flag("--event", metavar="COLUMN", help='1 for an event and 0 for a censored time, or "status == 2"'),
-        _flag("--cause", type=_number, metavar="CODE", help="with competing events, the code of the one that counts"),
+        _flag("--cause", type=_cause, metavar="CODE", help="with competing events, the code or word that counts"),
         _flag("--censoring", metavar="FORMULA", help="weight for censoring, or for missing outcomes, by these terms"),
         [
             _flag("--quantile", type=_number, metavar="Q", help="each arm's quantile: 0.5 for the median"),

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.containers import Memo
+from cvxsens.data.columns import plain_label
 from cvxsens.data.design import Design, Formula
+from cvxsens.data.events import read_events
 from cvxsens.data.factors import Factor
 from cvxsens.data.frame import Frame
 from cvxsens.data.labels import Labels
+from cvxsens.data.operators import Value
 from cvxsens.data.schemes import scheme_for
-from cvxsens.data.table import Table, as_numbers, in_any, merged, plain_label
+from cvxsens.data.table import Gaps, Table, in_any, merged, numbers_of
 from cvxsens.data.terms import Terms
 from cvxsens.data.times import rounding_errors, tied
 from cvxsens.data.treatment import find_level, read_treatment
-from cvxsens.errors import DataError, argument, listing, python_only, refuse_any, warn
+from cvxsens.errors import DataError, argument, listing, python_only, warn
 
 _DESIGNS_KEPT = 32
 _PICKED_LATER = "Observations that are picked by what follows the treatment are not the same people in each arm."
@@ -50,143 +51,220 @@ class Roles:
     are_rules: bool = False
 
 
-class Sample:
-    """Outcome, arms, covariates, sample weights and clusters of the observations analysed."""
+@dataclass(frozen=True, eq=False)
+class _BoundRoles:
+    """The roles matched to a table's columns, but not yet evaluated: observations may still be dropped."""
 
-    def __init__(self, data: object, roles: Roles, drop_missing: bool) -> None:
-        table = Table(data)
-        self.roles = roles
+    named_columns: list[Hashable]
+    outcome: Factor
+    event: Factor | None
+    covariates: Formula
+    censoring: Formula | None
+    expressions: dict[Terms, Factor]
+
+    @classmethod
+    def of(cls, roles: Roles, table: Table) -> _BoundRoles:
         named = [roles.treatment, roles.sample_weights, roles.cluster, roles.strata, *roles.others]
         named = [name for name in named if name is not None]
         named += [name for name in roles.if_present if name in table]
         for name in [*named, *roles.labels]:
-            table.raw(name)
-        outcome, event = (
-            expression(roles.outcome, table),
-            None if roles.event is None else expression(roles.event, table),
+            table.raw(name)  # This refuses a name that is no column's.
+        return cls(
+            named_columns=named,
+            outcome=_column_or_expression(roles.outcome, table),
+            event=None if roles.event is None else _column_or_expression(roles.event, table),
+            covariates=Formula(roles.covariates, table),
+            censoring=None if roles.censoring is None else Formula(roles.censoring, table),
+            expressions=_expressions_of_estimand(roles, table),
         )
-        self.outcome_columns, self.event_columns = outcome.columns, event.columns if event else []
-        covariates = Formula(roles.covariates, table)
-        self._refuse_circular(covariates, "the covariates")
-        if roles.treatment in outcome.columns:
-            raise DataError(f"The outcome reads the treatment {roles.treatment!r}. Name two different columns.")
-        if roles.treatment in self.event_columns or roles.event == roles.outcome:
-            raise DataError(
-                f"The event {roles.event!r} is the {'treatment' if roles.treatment in self.event_columns else 'time'}. "
-                "Give each its own column: the event is 1 where the time is that of an event, and 0 where it is "
-                "censored.",
-                argument="event",
-            )
-        self.after_treatment = {*set(outcome.columns) - set(covariates.columns), roles.treatment, *self.event_columns}
-        """The columns that the treatment determines or may affect. A change score's baseline is not one."""
-        loss = [Formula(roles.censoring, table)] if roles.censoring else []
-        read = [name for each in loss for name in each.columns if name != roles.treatment]
-        self.require_pretreatment(read, "censoring", "Those who are lost do not show it.")
 
-        found = table.column(roles.treatment).unique() if roles.are_rules else []
-        levels = {str(guise) for level in found for guise in (level, plain_label(level))}
-        factors = {each: expression(each, table, True) for each in roles.expressions if str(each.spec) not in levels}
-        formulas: list[Any] = [covariates, *factors.values(), *loss]
-        gaps = merged([table.missing(named), *(each.gaps(table) for each in formulas)])
-        # Non-respondents and dropouts stay in the sample.
-        may_lack_outcome = roles.treatment is None or (roles.censoring and not event)
-        outcome_parts = [outcome, event] if event else [outcome]
-        lacking = [each.gaps(table) for each in outcome_parts]
-        if count := np.sum(in_any(lacking[-1], len(table)) & ~in_any(lacking[0], len(table))):
-            warn(
-                f"{count:,} observations have a time but no value for the event {roles.event!r}, and count as missing. "
-                "If a blank means censored, fill it in, as with fillna."
-            )
-        complete = _complete_cases(table, gaps if may_lack_outcome else merged([*lacking, gaps]), drop_missing)
-        self.n_incomplete = len(table) - len(complete)
-        weights = _sample_weights(complete, roles.sample_weights)
-        self.n_weightless = int(np.sum(weights == 0))
-        self.table, self.sample_weights = complete.where(weights > 0), weights[weights > 0]
-        self.n = len(self.table)
+    def gaps_in_outcome(self, table: Table) -> Gaps:
+        """A time counts as missing if its event is."""
+        gaps = [self.outcome.gaps(table)]
+        if self.event is not None:
+            gaps.append(self.event.gaps(table))
+        return merged(gaps)
 
-        self.responded = ~in_any(merged(each.gaps(self.table) for each in outcome_parts), self.n)
-        refuse_any(
-            (not self.responded.any(), f"The outcome {roles.outcome!r} is missing in every observation. Name another."),
-            (
-                roles.treatment is None and self.responded.all(),
-                f"The outcome {roles.outcome!r} is missing in no observation, so there is no non-response to study. "
-                "Mark non-response as NaN, or name a treatment.",
-            ),
-            error=DataError,
-        )
-        try:
-            self.levels, self.codes = (
-                ((0, 1), 1 * self.responded) if roles.treatment is None else read_treatment(self.table, roles.treatment)
-            )
-        except DataError as error:
-            error.args = (
-                str(error) + f" Observations were dropped for missing values in {listing(gaps)}." * bool(gaps),
-            )
-            raise
-        self.treated = self._treated()
-        self.outcome, respondents = np.full(self.n, np.nan), self.table.where(self.responded)
-        self.outcome[self.responded] = numbers_of(
-            outcome.value(respondents), f"The outcome {outcome.name}", respondents, outcome.columns
-        )
-        self.events = np.zeros(self.n)
-        """For each time, its code: 0 if it is censored."""
-        if event is not None:
-            self.events[self.responded] = numbers_of(
-                event.value(respondents), f"The event {event.name}", respondents, event.columns
-            )
-            self.time_errors = rounding_errors(self.outcome, self.table, outcome.columns)
-            self.outcome = tied(self.outcome, self.time_errors)
-        if np.nanmin(self.outcome) == np.nanmax(self.outcome):
-            warn(
-                f"The outcome {outcome.name} is {np.nanmin(self.outcome):g} in every observation analysed. Check its "
-                "coding."
-            )
-        self.covariates = covariates.design(self.table, self.sample_weights)
-        self.expressions = {each: (factor.columns, factor.value(self.table)) for each, factor in factors.items()}
-        """The columns that each reads, and its value."""
-        self.scheme = scheme_for(self.table, table, roles.cluster, roles.strata)
-        self.clusters, self.strata = self.scheme.clusters, self.scheme.strata
+    def gaps_in_the_rest(self, table: Table) -> Gaps:
+        gaps = [table.missing(self.named_columns), self.covariates.gaps(table)]
+        gaps += [factor.gaps(table) for factor in self.expressions.values()]
+        if self.censoring is not None:
+            gaps.append(self.censoring.gaps(table))
+        return merged(gaps)
+
+
+class Sample:
+    """Outcome, arms, covariates, sample weights and clusters of the observations analysed."""
+
+    outcome_columns: list[Hashable]
+    event_columns: list[Hashable]
+    after_treatment: set[Hashable]
+    """The columns that the treatment determines or may affect. A change score's baseline is not one."""
+
+    table: Table
+    sample_weights: Floats
+    n: int
+    n_incomplete: int
+    n_weightless: int
+    responded: Bools
+    """Which observations have an outcome."""
+
+    levels: tuple[Hashable, ...]
+    codes: Ints
+    """Each observation's arm, as a position in `levels`."""
+    treated: int | None
+    """The code of the treated level, where there are two levels and it is known which that is."""
+
+    outcome: Floats
+    events: Floats
+    """For each time, its code: 0 if it is censored."""
+    code_of_event_word: dict[str, float]
+    """If the events are given as words, the code of each, with that for censored first."""
+    time_errors: Floats
+    """With an event, how far rounding may have moved each time."""
+
+    expressions: dict[Terms, tuple[list[Hashable], Value]]
+    """For each expression of the estimand, the columns that it reads and its value."""
+
+    def __init__(self, data: object, roles: Roles, drop_missing: bool) -> None:
+        self.roles = roles
+        whole_table = Table(data)
+        bound = _BoundRoles.of(roles, whole_table)
+        self._keep_roles_apart(bound)
+
+        gaps = bound.gaps_in_the_rest(whole_table)
+        self._choose_observations(whole_table, bound, gaps, drop_missing)
+        self._find_respondents(bound)
+        self._read_arms(incomplete_columns=list(gaps))
+        self._read_outcome(bound.outcome, bound.event)
+
+        self.covariates = bound.covariates.design(self.table, self.sample_weights)
+        self.expressions = {}
+        for terms, factor in bound.expressions.items():
+            self.expressions[terms] = (factor.columns, factor.value(self.table))
+
+        self.scheme = scheme_for(self.table, whole_table, roles.cluster, roles.strata)
+        self.clusters = self.scheme.clusters
+        self.strata = self.scheme.strata
         self._designs: dict[Terms, tuple[Formula | None, Design]] = {}
         self.memo = Memo()
         """What depends on the full sample alone."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "frame"}
-        return {**state, "_designs": {terms: (None, design) for terms, (_, design) in self._designs.items()}}
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(vars(self))
+        state.pop("frame", None)
+        # A formula holds the user's functions, which need not pickle. Its design is enough.
+        state["_designs"] = {terms: (None, design) for terms, (_, design) in self._designs.items()}
+        return state
 
-    def _treated(self) -> int | None:
-        """The code of the treated level, where there are two levels and it is known which that is."""
-        if self.roles.treated is not None:
-            code = find_level(self.roles.treated, self.levels, argument("treated"))
-            return code if len(self.levels) == 2 else None
-        return self.levels.index(1) if set(self.levels) == {0, 1} else None
+    def _keep_roles_apart(self, bound: _BoundRoles) -> None:
+        """Note what follows the treatment, and refuse a column in two roles that exclude each other."""
+        treatment = self.roles.treatment
+        self.outcome_columns = bound.outcome.columns
+        self.event_columns = [] if bound.event is None else bound.event.columns
+        self.after_treatment = set(self.outcome_columns) - set(bound.covariates.columns)
+        self.after_treatment.update([treatment, *self.event_columns])
+
+        self._refuse_circular(bound.covariates, "the covariates")
+        if treatment in self.outcome_columns:
+            raise DataError(f"The outcome reads the treatment {treatment!r}. Name two different columns.")
+        if treatment in self.event_columns or self.roles.event == self.roles.outcome:
+            other_role = "treatment" if treatment in self.event_columns else "time"
+            raise DataError(
+                f"The event {self.roles.event!r} is the {other_role}. Give each its own column: the event is 1 where "
+                "the time is that of an event, and 0 where it is censored.",
+                argument="event",
+            )
+        if bound.censoring is not None:
+            columns = [name for name in bound.censoring.columns if name != treatment]
+            self.require_pretreatment(columns, "censoring", "Those who are lost do not show it.")
+
+    def _choose_observations(self, table: Table, bound: _BoundRoles, gaps: Gaps, drop_missing: bool) -> None:
+        """Keep those that are complete and have some sample weight. ``gaps`` are those outside the outcome."""
+        if bound.event is not None:
+            _warn_of_times_without_events(bound.outcome, bound.event, table)
+        keeps_non_respondents = self.roles.treatment is None
+        keeps_dropouts = bound.censoring is not None and bound.event is None
+        if not keeps_non_respondents and not keeps_dropouts:
+            gaps = merged([bound.gaps_in_outcome(table), gaps])
+        complete = _complete_cases(table, gaps, drop_missing)
+        weights = _sample_weights(complete, self.roles.sample_weights)
+        has_weight = weights > 0
+        self.table = complete.where(has_weight)
+        self.sample_weights = weights[has_weight]
+        self.n = len(self.table)
+        self.n_incomplete = len(table) - len(complete)
+        self.n_weightless = len(complete) - self.n
+
+    def _find_respondents(self, bound: _BoundRoles) -> None:
+        self.responded = ~in_any(bound.gaps_in_outcome(self.table), self.n)
+        if not self.responded.any():
+            raise DataError(f"The outcome {self.roles.outcome!r} is missing in every observation. Name another.")
+        if self.roles.treatment is None and self.responded.all():
+            raise DataError(
+                f"The outcome {self.roles.outcome!r} is missing in no observation, so there is no non-response to "
+                "study. Mark non-response as NaN, or name a treatment."
+            )
+
+    def _read_arms(self, incomplete_columns: list[Hashable]) -> None:
+        if self.roles.treatment is None:
+            self.levels = (0, 1)
+            self.codes = self.responded.astype(int)
+        else:
+            try:
+                self.levels, self.codes = read_treatment(self.table, self.roles.treatment)
+            except DataError as error:
+                if incomplete_columns:  # Dropping observations may have emptied an arm.
+                    cause = f" Observations were dropped for missing values in {listing(incomplete_columns)}."
+                    error.args = (str(error) + cause,)
+                raise
+        self.treated = _treated_code(self.levels, self.roles.treated)
+
+    def _read_outcome(self, outcome: Factor, event: Factor | None) -> None:
+        respondents = self.table.where(self.responded)
+        values = numbers_of(outcome.value(respondents), f"The outcome {outcome.name}", respondents, outcome.columns)
+        self.outcome = np.full(self.n, np.nan)
+        self.outcome[self.responded] = values
+        self.events = np.zeros(self.n)
+        self.code_of_event_word = {}
+        if event is not None:
+            self.events[self.responded], self.code_of_event_word = read_events(event, respondents)
+            self.time_errors = rounding_errors(self.outcome, self.table, outcome.columns)
+            self.outcome = tied(self.outcome, self.time_errors)
+        least = np.nanmin(self.outcome)
+        if least == np.nanmax(self.outcome):
+            warn(f"The outcome {outcome.name} is {least:g} in every observation analysed. Check its coding.")
 
     def _refuse_circular(self, formula: Formula, where: str) -> None:
         # A change score may adjust for its baseline, so only terms that hold all of the outcome are refused.
         events = [name for name in self.event_columns if name in formula.columns and name not in self.outcome_columns]
-        for role, columns in {
-            "treatment": [self.roles.treatment],
-            "outcome": self.outcome_columns,
-            "event": events,
-        }.items():
+        columns_by_role = {"treatment": [self.roles.treatment], "outcome": self.outcome_columns, "event": events}
+        for role, columns in columns_by_role.items():
             if columns and set(columns) <= set(formula.columns):
                 raise DataError(
                     f"The {role} {getattr(self.roles, role)!r} is among {where}. Leave it out of them.", columns=columns
                 )
 
     def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = _PICKED_LATER) -> None:
-        """For the columns that the argument ``name`` reads."""
-        if changed := [column for column in columns if column in self.after_treatment]:
-            role = "the event" if changed[0] in self.event_columns else "the outcome"
-            role = "the treatment" if changed[0] == self.roles.treatment else role
-            may_be_baseline = role == "the outcome" and len(self.outcome_columns) > 1
-            raise DataError(
-                argument(name, python=name)
-                + f" reads {changed[0]!r}, which is {'part of ' * may_be_baseline}{role}. {why} Use only covariates."
-                + " If it is a baseline, known before the treatment, add it to the covariates." * may_be_baseline,
-                argument=name,
-                columns=changed,
-            )
+        """Refuse the columns that the argument ``name`` reads, if the treatment may affect any of them."""
+        affected = [column for column in columns if column in self.after_treatment]
+        if not affected:
+            return
+        remedy = "Use only covariates."
+        if affected[0] == self.roles.treatment:
+            role = "the treatment"
+        elif affected[0] in self.event_columns:
+            role = "the event"
+        elif len(self.outcome_columns) == 1:
+            role = "the outcome"
+        else:
+            role = "part of the outcome"
+            remedy += " If it is a baseline, known before the treatment, add it to the covariates."
+        raise DataError(
+            argument(name, python=name) + f" reads {affected[0]!r}, which is {role}. {why} {remedy}",
+            argument=name,
+            columns=affected,
+        )
 
     def design(self, terms: Terms | None, pretreatment: bool = False, needed: Ints | None = None) -> Design:
         """The design of a set's own terms, or the covariates. ``pretreatment`` bars the outcome and the treatment.
@@ -196,25 +274,34 @@ class Sample:
         if terms is None:
             return self.covariates
         formula, design = self._designs.get(terms, (None, None))
-        formula = formula or Formula(terms, self.table, self.roles.covariates.names.value)
+        if formula is None:
+            formula = Formula(terms, self.table, self.roles.covariates.names.value)
         if pretreatment:
             self._refuse_circular(formula, f"the terms {terms}")
-        design = design or self._expand(formula)
-        if terms not in self._designs and len(self._designs) >= _DESIGNS_KEPT:
-            self._designs.pop(next(iter(self._designs)), None)
-        self._designs[terms] = formula, design
-        counts = {name: int(gap[slice(None) if needed is None else needed].sum()) for name, gap in design.gaps.items()}
-        if any(counts.values()):
-            raise missing_for_a_set({name: count for name, count in counts.items() if count})
+        if design is None:
+            design = self._expand(formula)
+            if len(self._designs) >= _DESIGNS_KEPT:
+                oldest = next(iter(self._designs))
+                self._designs.pop(oldest, None)
+        self._designs[terms] = (formula, design)
+
+        gaps = design.gaps
+        if needed is not None:
+            gaps = {name: is_missing[needed] for name, is_missing in gaps.items()}
+        counts = {name: count for name, count in _counts(gaps).items() if count}
+        if counts:
+            raise missing_for_a_set(counts)
         return design
 
     def _expand(self, formula: Formula) -> Design:
+        """The design on all observations, with NaN for those that lack a value."""
         gaps = formula.gaps(self.table)
         usable = ~in_any(gaps, self.n)
         # Those with no outcome lack a term that reads it, and that is no fault.
-        gaps = {name: gap & (self.responded | (name not in self.outcome_columns)) for name, gap in gaps.items()}
+        for name in gaps.keys() & self.outcome_columns:
+            gaps[name] = gaps[name] & self.responded
         if not usable.any():
-            raise missing_for_a_set({name: int(gap.sum()) for name, gap in gaps.items()})
+            raise missing_for_a_set(_counts(gaps))
         design = formula.design(self.table.where(usable), self.sample_weights[usable])
         if usable.all():
             return design
@@ -228,7 +315,7 @@ class Sample:
         return np.unique(self.outcome[self.responded])[:3].copy()
 
     @cached_property
-    def frame(self) -> Any:
+    def frame(self) -> Frame:
         return Frame.of(self.table)
 
     def with_covariates(self, covariates: Design) -> Sample:
@@ -239,37 +326,58 @@ class Sample:
 
 def missing_for_a_set(counts: dict[Hashable, int]) -> DataError:
     return DataError(
-        f"A constraint set or a term reads columns with missing values: {_counts(counts)}. The sample never changes "
+        f"A constraint set or a term reads columns with missing values: {_describe(counts)}. The sample never changes "
         "with the model, so fill them in or drop those observations "
         + python_only("before you build the study.", "in the file."),
         columns=counts,
     )
 
 
-def _counts(counts: dict[Hashable, int]) -> str:
+def _counts(gaps: Mapping[Hashable, Bools]) -> dict[Hashable, int]:
+    return {name: int(is_missing.sum()) for name, is_missing in gaps.items()}
+
+
+def _describe(counts: dict[Hashable, int]) -> str:
     return listing((f"{name} ({count:,})" for name, count in counts.items()), 50)
 
 
-def _complete_cases(table: Table, gaps: dict[Hashable, Bools], drop: bool) -> Table:
+def _complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
     if not gaps:
         return table
-    incomplete = in_any(gaps, len(table))
-    counts = _counts({name: int(gap.sum()) for name, gap in gaps.items()})
-    refuse_any(
-        (
-            incomplete.all(),
+    is_incomplete = in_any(gaps, len(table))
+    counts = _describe(_counts(gaps))
+    if is_incomplete.all():
+        raise DataError(
             f"Every observation has a missing value: {counts}. Leave out the emptiest columns, or fill them in.",
-        ),
-        (
-            not drop,
-            f"{incomplete.sum():,} of {len(table):,} observations have missing values: {counts}. "
+            argument="missing",
+            columns=gaps,
+        )
+    if not drop:
+        raise DataError(
+            f"{is_incomplete.sum():,} of {len(table):,} observations have missing values: {counts}. "
             "Pass " + argument("missing", "drop") + " to analyse the complete ones, or fill the values in.",
-        ),
-        error=DataError,
-        argument="missing",
-        columns=gaps,
-    )
-    return table.where(~incomplete)
+            argument="missing",
+            columns=gaps,
+        )
+    return table.where(~is_incomplete)
+
+
+def _warn_of_times_without_events(time: Factor, event: Factor, table: Table) -> None:
+    has_time = ~in_any(time.gaps(table), len(table))
+    lacks_event = in_any(event.gaps(table), len(table))
+    count = np.sum(has_time & lacks_event)
+    if count:
+        warn(
+            f"{count:,} observations have a time but no value for the event {event.name!r}, and count as missing. "
+            "If a blank means censored, fill it in, as with fillna."
+        )
+
+
+def _treated_code(levels: tuple[Hashable, ...], treated: Hashable | None) -> int | None:
+    if treated is None:
+        return levels.index(1) if set(levels) == {0, 1} else None
+    code = find_level(treated, levels, argument("treated"))
+    return code if len(levels) == 2 else None
 
 
 def _sample_weights(table: Table, name: Hashable | None) -> Floats:
@@ -288,15 +396,21 @@ def _sample_weights(table: Table, name: Hashable | None) -> Floats:
     return weights
 
 
-def expression(source: Any, table: Table, may_be_constant: bool = False) -> Factor:
-    """A column's name, or else code on the columns and the caller's variables."""
-    if isinstance(source, Terms) or (isinstance(source, str) and source not in table):
-        terms = Terms.of(source)
-        return Factor.of_code(str(terms.spec), "value", table, terms.names.value, may_be_constant)
+def _column_or_expression(source: Hashable, table: Table) -> Factor:
+    if isinstance(source, str) and source not in table:
+        return Factor.of_code(source, "value", table, Terms.of(source).names.value)
     return Factor.of_column(source, table)
 
 
-def numbers_of(value: Any, what: str, table: Table, columns: Sequence[Hashable]) -> Floats:
-    if np.ndim(value) != 1:
-        raise DataError(f"{what} must be one number for each observation.")
-    return as_numbers(pd.Series(value).reset_index(drop=True), what, table, columns)
+def _expressions_of_estimand(roles: Roles, table: Table) -> dict[Terms, Factor]:
+    """Its coefficients or rules. A rule that is just a level of the treatment needs no evaluating."""
+    spellings_of_levels = set()
+    if roles.are_rules:
+        for level in table.column(roles.treatment).unique():
+            spellings_of_levels.update([str(level), str(plain_label(level))])
+    factors = {}
+    for terms in roles.expressions:
+        code = str(terms.spec)
+        if code not in spellings_of_levels:
+            factors[terms] = Factor.of_code(code, "value", table, terms.names.value, may_be_constant=True)
+    return factors

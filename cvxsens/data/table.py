@@ -244,3 +244,10 @@ def require_finite(values: Floats, what: str, table: Table, columns: Iterable[Ha
         ". Correct or drop those rows, or change the expression (the logarithm of 0 is a common cause).",
         columns=columns,
     )
+
+
+def numbers_of(value: object, what: str, table: Table, columns: Iterable[Hashable]) -> Floats:
+    """The value of an expression that must give one finite number for each observation."""
+    if np.ndim(value) != 1:
+        raise DataError(f"{what} must be one number for each observation.")
+    return as_numbers(pd.Series(value).reset_index(drop=True), what, table, columns)
