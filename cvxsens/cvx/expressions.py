@@ -157,7 +157,7 @@ class Reader:
             self._known[id(expression)] = form
         if expression.shape == shape:
             return form
-        return form.take(np.broadcast_to(positions(expression.shape), shape).ravel())
+        return self._take(form, np.broadcast_to(positions(expression.shape), shape).ravel())
 
     def require_small(self, size: int) -> None:
         if not 0 < size <= MOST_DENSE_ROWS * self.width:
@@ -204,7 +204,7 @@ class Reader:
         if kind in (Promote, cp.broadcast_to, cp.conj, cp.real, nonneg_wrap, nonpos_wrap):
             return self.read(args[0], node.shape)
         if kind in REARRANGEMENTS:
-            return self.read(args[0]).take(np.ravel(node.numeric([positions(args[0].shape)])).astype(int))
+            return self._take(self.read(args[0]), np.ravel(node.numeric([positions(args[0].shape)])).astype(int))
         if kind in STACKS:
             return self._stack(node)
         if kind is Sum:
@@ -212,6 +212,11 @@ class Reader:
             adder = (np.ones(groups.size), groups.ravel(), groups.shape[1] * np.arange(len(groups) + 1))
             return self._times(np.ones(groups.shape) if len(groups) == 1 else sparse.csr_array(adder), args[0])
         return self._product(*args) if kind is MulExpression else Form.picking(~np.arange(node.size), node)
+
+    def _take(self, form: Form, entries: Ints) -> Form:
+        """An entry of many terms, taken many times, would fill a square."""
+        self.require_small(max(len(form.places), 1) * len(entries))
+        return form.take(entries)
 
     def _stack(self, node: Any) -> Form:
         forms = [self.read(arg) for arg in node.args]
@@ -249,7 +254,8 @@ class Reader:
                 self.require_small(depth * k)
                 stored = matrix.indptr[:-1] + np.arange(depth)[:, None]
                 stored = np.where(stored < matrix.indptr[1:], stored, matrix.nnz).ravel()
-                terms = form.take(np.append(matrix.indices, 0)[stored]).times(np.append(matrix.data, 0.0)[stored])
+                terms = self._take(form, np.append(matrix.indices, 0)[stored])
+                terms = terms.times(np.append(matrix.data, 0.0)[stored])
                 constant, magnitude = (each.reshape(-1, k).sum(axis=0) for each in terms[:2])
                 places, coefficients = terms.places.reshape(-1, k), terms.coefficients.reshape(-1, k)
                 return Form(constant, magnitude, places, coefficients, form.atom)

@@ -167,6 +167,7 @@ def test_a_broadcast_mean_gives_what_an_auxiliary_variable_does(text, by_hand):
         lambda r, share: share @ cp.square(r - share @ r) <= 0.01,
         lambda r, share: cp.quad_form(r - cp.mean(r), sparse.diags_array(share)) <= 0.01,
         lambda r, share: r <= 1.1 * cp.mean(r),
+        lambda r, share: r <= 1.1 - cp.mean(cp.abs(r - 1)),
         lambda r, share: cp.std(r) <= 0.1 * cp.mean(r),
     ],
 )
