@@ -70,7 +70,13 @@ def conditional_effects(
             answer = Answer.of(lambda: model, own, estimand, options.choice)
             yield label | {"estimate": estimate_of(answer)}, str(label["value"]), answer
 
-    fields = table_fields(rows(), arms, estimand, options)
+    try:
+        fields = table_fields(rows(), arms, estimand, options)
+    except DataError as error:
+        if error.argument == "among":  # An arm lacks a level of the terms, whose columns are known only here.
+            hint = arms.sample.table.spelling_hint(name for read in design.sources for name in read)
+            error.args = (str(error) + hint,)
+        raise
     for name in (name for name in columns if name not in fields["_frame"]):
         fields["_frame"][name] = chosen[name].to_numpy()
     context = fields["_context"]

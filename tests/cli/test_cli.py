@@ -372,3 +372,23 @@ def test_columns_that_differ_only_in_capitals(table, run, answer):
     assert_same(answer(f"{BASIC} --covariates AGE"), study_of(table, covariates="u").sweep(cs.OddsRatio, [1, 2]))
     assert "'age' could be any of the columns 'Age', 'AGE'" in run(f"{BASIC} --covariates age")[2]
     assert "outcome" in run(f"{BASIC} --covariates 'x + Y'")[2]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--treatment town",
+        "--treatment town --estimand pairwise --continuation-ratio north south",
+        "--covariates 'C(town)' --entropy-balancing",
+        "--covariates 'C(town)' --outcome-model linear",
+        "--by town",
+        "--conditional 'C(town)'",
+    ],
+)
+def test_levels_that_differ_only_in_capitals_are_named_as_the_cause(table, run, flags):
+    table["town"] = np.resize(["north", "south"], len(table))
+    table.loc[table["z"].idxmax(), "town"] = "North"
+    table.to_csv("data.csv", index=False)
+    status, _, err = run(f"{BASIC} {flags}")
+    assert status == 1
+    assert re.search("'town' has both '[Nn]orth' and '[Nn]orth'", err)

@@ -81,7 +81,8 @@ def test_an_early_stop_is_never_a_sensitivity_value():
 
 
 def test_an_early_stop_is_a_failed_row_of_a_comparison_of_solvers():
-    rows = cs.compare_solvers(STUDY, LINEAR, SOLVERS, solver_options=ONE_STEP)
+    options = {solver: ONE_STEP[solver] for solver in SOLVERS}
+    rows = cs.compare_solvers(STUDY, LINEAR, SOLVERS, solver_options=options)
     assert rows["status"].tolist() == ["failed"] * len(SOLVERS)
     assert rows[["lower", "upper"]].isna().all(axis=None)
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from small_study import CONIC_SOLVERS
 
 from cvxsens.cvx.variables import Variables
 from cvxsens.solve import dispatch
@@ -42,7 +43,7 @@ def test_a_box_without_some_upper_limits(sign, ratio, expected, unbounded):
         assert (alone.status[0], alone.value[0]) == (batch.status[place], pytest.approx(expected[place], abs=1e-6))
 
 
-@pytest.mark.parametrize("solver", [None, "ECOS", "SCS"])
+@pytest.mark.parametrize("solver", [None, *CONIC_SOLVERS[1:]])
 def test_the_limit_of_a_mean_along_a_cone(solver):
     def cones(w):
         return [cp.norm(w[3:]) <= np.sqrt(2) * w[3], w[4] >= w[3] - 1]
