@@ -85,7 +85,7 @@ class Expression:
 
     def filled_columns(self) -> set[Hashable]:
         """The columns whose missing values it deals with itself."""
-        filled = set()
+        filled: set[Hashable] = set()
         for node in ast.walk(self.tree):
             if method_of(node) in DEALS_WITH_GAPS:
                 filled.update(map(self.column_at, ast.walk(node)))

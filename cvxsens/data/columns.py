@@ -115,7 +115,7 @@ def clean(column: pd.Series) -> pd.Series:
     return pd.Series(np.append(numbers, np.nan)[codes])
 
 
-def _decoded(codes: np.ndarray, labels: list[object]) -> pd.Series:
+def _decoded(codes: np.ndarray, labels: Iterable[object]) -> pd.Series:
     """Each code's label. The code -1, which pandas gives a missing value, picks the None at the end."""
     choices = pd.Series([*labels, None], dtype=object).to_numpy()
     return pd.Series(choices[codes], dtype=object)

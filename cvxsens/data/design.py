@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +15,10 @@ import pandas as pd
 import patsy
 
 from cvxsens.arrays import Bools, Floats, Ints, mean_and_sd, orthonormaliser
-from cvxsens.data.factors import Factor, Levels
+from cvxsens.data.factors import Coded, Factor, Levels
 from cvxsens.data.limits import MOST_CELLS, MOST_COLUMNS
-from cvxsens.data.table import Table, merged
+from cvxsens.data.operators import Value
+from cvxsens.data.table import Gaps, Table, merged
 from cvxsens.data.terms import Terms, parse
 from cvxsens.errors import DataError, foreign_code, suggestion
 
@@ -73,9 +76,12 @@ class Design:
 
     def terms_along(self, directions: Floats) -> list[str]:
         """The terms that make up most of some directions in `basis`, which are given as rows."""
-        share = np.abs(self.to_basis @ np.atleast_2d(directions).T)[1:].max(axis=1)
-        chosen = [place for place in np.argsort(-share) if share[place] >= 0.2 * share.max()]
-        return list(dict.fromkeys(self.terms[self.varying[place]] for place in chosen))
+        loadings = self.to_basis @ np.atleast_2d(directions).T
+        sizes = np.abs(loadings[1:]).max(axis=1)  # The first row is the constant's.
+        largest_first = np.argsort(-sizes)
+        is_major = sizes[largest_first] >= 0.2 * sizes.max(initial=0)
+        columns = self.varying[largest_first[is_major]]
+        return list(dict.fromkeys(self.terms[column] for column in columns))
 
     def without(self, columns: Collection[int]) -> Design:
         """The same design with some columns blanked, which drops them from every fit."""
@@ -84,93 +90,126 @@ class Design:
         return replace(self, matrix=matrix)
 
 
+Product = tuple[Hashable, ...]
+"""A term, as the column name or the code of each of its factors. The constant is the empty term."""
+
+
 class Formula:
     """A list of terms matched to a table's columns, but not yet evaluated: observations may still be dropped."""
 
-    def __init__(self, terms: Terms, table: Table, fallback: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, terms: Terms, table: Table, fallback: Mapping[str, Value] | None = None) -> None:
+        """``fallback`` has further variables and functions, for the names that the terms did not capture."""
         self.terms = terms
-        spec = (terms.spec,) if isinstance(terms.spec, str) and terms.spec in table else terms.spec
-        self._products: tuple[tuple[Hashable, ...], ...] = (
-            parse(spec) if isinstance(spec, str) else ((), *((name,) for name in spec))
-        )
-        names = {**(fallback or {}), **terms.names.value}
-        self._factors = {
-            source: Factor.of_code(str(source), "term", table, names)
-            if isinstance(spec, str)
-            else Factor.of_column(source, table)
-            for product in self._products
-            for source in product
-        }
-        self.columns = list(dict.fromkeys(column for factor in self._factors.values() for column in factor.columns))
+        self._products: Sequence[Product]
+        self._factors: dict[Hashable, Factor] = {}
+        if isinstance(terms.spec, str) and terms.spec not in table:
+            self._products = parse(terms.spec)
+            names = {**(fallback or {}), **terms.names.value}
+            for code in dict.fromkeys(itertools.chain(*self._products)):
+                self._factors[code] = Factor.of_code(str(code), "term", table, names)
+        else:
+            columns = [terms.spec] if isinstance(terms.spec, str) else terms.spec
+            self._products = [(), *[(name,) for name in columns]]
+            for name in columns:
+                self._factors[name] = Factor.of_column(name, table)
+        self.columns = list(dict.fromkeys(self._columns_of(self._factors)))
 
-    def gaps(self, table: Table) -> dict[Hashable, Bools]:
+    def gaps(self, table: Table) -> Gaps:
         return merged(factor.gaps(table) for factor in self._factors.values())
-
-    def _coded(self, source: Hashable, table: Table) -> Any:
-        value = self._factors[source].coded(table)
-        if value.dtype != bool:
-            return value
-        # To patsy a boolean is a category. Alone beside the constant that is one 0/1 column, which keeps its name.
-        if () in self._products and all(len(product) == 1 for product in self._products if source in product):
-            return value.astype(float)
-        return Levels(pd.Categorical.from_codes(value.astype(int), [False, True]))
 
     def design(self, table: Table, sample_weights: Floats) -> Design:
         values = {source: self._coded(source, table) for source in self._factors}
         self._refuse_if_too_wide(values, len(table))
         if not values:
             return Design(np.ones((len(table), 1)), (CONSTANT,), (CONSTANT,), ((),), sample_weights)
-        # patsy tells factors apart by name, so none may be called Intercept, and 1 must differ from '1'.
-        names = [self._factors[source].name for source in values]
-        names = [
-            f"Q({source!r})" if name == CONSTANT or names.count(name) > 1 else name
-            for source, name in zip(values, names, strict=True)
-        ]
-        lookups = dict(zip(values, map(patsy.LookupFactor, names), strict=True))
-        terms = {patsy.Term([lookups[source] for source in product]): product for product in self._products}
-        data = dict(zip(names, values.values(), strict=True))
-        with foreign_code(lambda error: DataError(self._explain(error, values))):  # A contrast may be the user's own.
-            # Every value is finite by now, so patsy need not look for missing ones.
-            matrix = patsy.dmatrix(
-                patsy.ModelDesc([], list(terms)),
-                data,
-                eval_env=patsy.EvalEnvironment([]),
-                NA_action=patsy.NAAction(NA_types=[]),
-            )
-        labels = [
-            (term.name(), tuple(column for source in terms[term] for column in self._factors[source].columns))
-            for term, columns in matrix.design_info.term_slices.items()
-            for _ in range(columns.start, columns.stop)
-        ]
-        array = np.asarray(matrix)
-        if not max(array.max(), -array.min()) < 1e150:
+
+        name_of = self._names_for_patsy()
+        data = {name_of[source]: value for source, value in values.items()}
+        product_of = {}
+        for product in self._products:
+            term = patsy.Term([patsy.LookupFactor(name_of[source]) for source in product])
+            product_of[term] = product
+        with foreign_code(lambda error: self._explain(error, values)):  # A contrast may be the user's own.
+            expanded = _expand_by_patsy(list(product_of), data)
+        matrix = np.asarray(expanded)
+        if not max(matrix.max(), -matrix.min()) < 1e150:
             raise DataError(f"The terms {self.terms} are too large to compute with. Rescale their columns.")
-        term_names, sources = zip(*labels, strict=True) if labels else ((), ())
-        column_names = tuple(matrix.design_info.column_names)
-        categorical = _categorical_terms(terms, data)
-        return Design(array, column_names, term_names, sources, sample_weights, categorical_terms=categorical)
 
-    def _refuse_if_too_wide(self, values: Mapping[Hashable, Any], n: int) -> None:
-        widths = {
-            source: len(value.categories) if isinstance(value, Levels) else value.size // n
-            for source, value in values.items()
-        }
-        by_term = {product: math.prod(widths[source] for source in product) for product in self._products}
-        total = sum(by_term.values())
-        if total > MOST_COLUMNS or total * n > MOST_CELLS:
-            widest = max(by_term, key=lambda product: by_term[product])
-            named = f"The widest is {':'.join(map(str, widest))}. " if by_term[widest] > 1 else ""
-            raise DataError(
-                f"The terms expand to as many as {total:,} columns on {n:,} observations, past the limit of "
-                f"{MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. {named}Use fewer terms or merge rare levels."
-            )
+        term_names = []
+        sources = []
+        for term, columns in expanded.design_info.term_slices.items():
+            for _ in range(columns.start, columns.stop):
+                term_names.append(term.name())
+                sources.append(self._columns_of(product_of[term]))
+        return Design(
+            matrix,
+            names=tuple(expanded.design_info.column_names),
+            terms=tuple(term_names),
+            sources=tuple(sources),
+            sample_weights=sample_weights,
+            categorical_terms=_categorical_terms(product_of, data),
+        )
 
-    def _explain(self, error: Exception, values: Mapping[Hashable, Any]) -> str:
+    def _columns_of(self, sources: Iterable[Hashable]) -> tuple[Hashable, ...]:
+        """The table's columns that some factors read."""
+        return tuple(column for source in sources for column in self._factors[source].columns)
+
+    def _coded(self, source: Hashable, table: Table) -> Coded:
+        value = self._factors[source].coded(table)
+        if value.dtype != bool:
+            return value
+        # To patsy a boolean is a category. Alone beside the constant that is one 0/1 column, which keeps its name.
+        has_constant = () in self._products
+        interacts = any(len(product) > 1 for product in self._products if source in product)
+        if has_constant and not interacts:
+            return value.astype(float)
+        return Levels(pd.Categorical.from_codes(value.astype(int), [False, True]))
+
+    def _names_for_patsy(self) -> dict[Hashable, str]:
+        """patsy tells factors apart by name, so none may be called Intercept, and 1 must differ from '1'."""
+        uses = Counter(factor.name for factor in self._factors.values())
+        names = {}
+        for source, factor in self._factors.items():
+            is_ambiguous = factor.name == CONSTANT or uses[factor.name] > 1
+            names[source] = f"Q({source!r})" if is_ambiguous else factor.name
+        return names
+
+    def _refuse_if_too_wide(self, values: Mapping[Hashable, Coded], n: int) -> None:
+        widths = {}
+        for product in self._products:
+            widths[product] = math.prod(_width(values[source]) for source in product)
+        total = sum(widths.values())
+        if total <= MOST_COLUMNS and total * n <= MOST_CELLS:
+            return
+        advice = "Use fewer terms or merge rare levels."
+        widest = max(widths, key=lambda product: widths[product])
+        if widths[widest] > 1:
+            advice = f"The widest is {':'.join(map(str, widest))}. {advice}"
+        raise DataError(
+            f"The terms expand to as many as {total:,} columns on {n:,} observations, past the limit of "
+            f"{MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells. {advice}"
+        )
+
+    def _explain(self, error: Exception, values: Mapping[Hashable, Coded]) -> DataError:
         for source, value in values.items():
-            reference = getattr(getattr(value, "contrast", None), "reference", None)
-            if reference is not None and reference not in value.categories:
-                return f"{source} has no level {reference!r}. {suggestion(reference, value.categories)}"
-        return f"The terms {self.terms} cannot be expanded: {getattr(error, 'message', error)}."
+            if isinstance(value, Levels):
+                reference = getattr(value.contrast, "reference", None)
+                if reference is not None and reference not in value.categories:
+                    return DataError(f"{source} has no level {reference!r}. {suggestion(reference, value.categories)}")
+        return DataError(f"The terms {self.terms} cannot be expanded: {getattr(error, 'message', error)}.")
+
+
+def _width(value: Coded) -> int:
+    """The most columns that a factor can expand to."""
+    if isinstance(value, Levels):
+        return len(value.categories)
+    return value.size // len(value)
+
+
+def _expand_by_patsy(terms: list[patsy.Term], data: Mapping[str, Coded]) -> patsy.DesignMatrix:
+    description = patsy.ModelDesc(lhs_termlist=[], rhs_termlist=terms)
+    keep_all = patsy.NAAction(NA_types=[])  # Every value is finite by now, so patsy need not look for missing ones.
+    return patsy.dmatrix(description, data, eval_env=patsy.EvalEnvironment([]), NA_action=keep_all)
 
 
 def _categorical_terms(terms: Iterable[patsy.Term], data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

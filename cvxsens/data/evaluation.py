@@ -37,6 +37,11 @@ _SMOOTH: dict[type, Operation] = {
     ast.UAdd: operator.pos,
 }
 _ROUNDING: dict[type, Operation] = {ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod}
+_AS_IN_PYTHON: dict[type, Operation] = {
+    ast.MatMult: operator.matmul,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
+}
 _LOGICAL: dict[type, Operation] = {
     ast.And: operator.and_,
     ast.BitAnd: operator.and_,
@@ -110,18 +115,10 @@ class _Evaluator:
                 return node.value
             case ast.Name():
                 return self._named(node.id)
-            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
-                return operators.negate(self.value(node.operand), may_be_bitwise=isinstance(node.op, ast.Invert))
             case ast.UnaryOp():
-                return self._arithmetic(_SMOOTH[type(node.op)], [self.value(node.operand)])
-            case ast.BinOp() if type(node.op) in _SMOOTH:
-                return self._arithmetic(_SMOOTH[type(node.op)], [self.value(node.left), self.value(node.right)])
-            case ast.BinOp() if type(node.op) in _ROUNDING:
-                operands = operators.years_beside_numbers([self._as_passed(node.left), self._as_passed(node.right)])
-                return operators.calculate(_ROUNDING[type(node.op)], *operands)
-            case ast.BinOp() if type(node.op) in _LOGICAL:
-                operation = _LOGICAL[type(node.op)]
-                return operators.join(operation, self.value(node.left), self.value(node.right), may_be_bitwise=True)
+                return self._unary(node)
+            case ast.BinOp():
+                return self._binary(node)
             case ast.BoolOp():
                 return self._joined_by_words(node)
             case ast.Compare():
@@ -136,8 +133,8 @@ class _Evaluator:
             case ast.Subscript():
                 return self._as_passed(node.value)[self._as_passed(node.slice)]
             case ast.Slice():
-                parts = (node.lower, node.upper, node.step)
-                return slice(*[part and self.value(part) for part in parts])
+                limits = [limit or ast.Constant(None) for limit in (node.lower, node.upper, node.step)]
+                return slice(*map(self.value, limits))
             case ast.List() if not _unpacks(node):
                 return [self.value(element) for element in node.elts]
             case ast.Tuple() if not _unpacks(node):
@@ -169,6 +166,25 @@ class _Evaluator:
         if padded and column.kind == "label" and self.table.raw(name).isin(padded).any():
             return self.table.raw(name).copy()
         return values
+
+    def _unary(self, node: ast.UnaryOp) -> Value:
+        operand = self.value(node.operand)
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return operators.negate(operand, may_be_bitwise=isinstance(node.op, ast.Invert))
+        return self._arithmetic(_SMOOTH[type(node.op)], [operand])
+
+    def _binary(self, node: ast.BinOp) -> Value:
+        symbol = type(node.op)
+        sides = [node.left, node.right]
+        if symbol in _SMOOTH:
+            operands = [self.value(side) for side in sides]
+            return self._arithmetic(_SMOOTH[symbol], operands)
+        operands = [self._as_passed(side) for side in sides]
+        if symbol in _LOGICAL:
+            return operators.join(_LOGICAL[symbol], operands[0], operands[1], may_be_bitwise=True)
+        if symbol in _ROUNDING:
+            return operators.calculate(_ROUNDING[symbol], *operators.years_beside_numbers(operands))
+        return _AS_IN_PYTHON[symbol](*operands)
 
     def _arithmetic(self, operation: Operation, operands: list[Value]) -> Value:
         if all(operators.is_array(operand) and operators.is_boolean(operand) for operand in operands):
@@ -376,7 +392,7 @@ def _width_of_spline(function: Value, arguments: list[Value], options: dict[str,
     if function not in _SPLINES:
         return 1
     width = 1
-    for size in [*arguments[1:3], options.get("df"), options.get("knots")]:
+    for size in [*arguments[1:3], options.get("df", 1), options.get("knots", 1)]:
         if operators.is_number(size) and np.ndim(size) == 0:
             width = max(width, size)
         elif np.ndim(size) > 0:

@@ -15,6 +15,7 @@ from cvxsens.data.binding import unmarked
 from cvxsens.data.columns import clean, words_among
 from cvxsens.data.factors import Factor
 from cvxsens.data.lookalikes import plain_spelling
+from cvxsens.data.operators import Value
 from cvxsens.data.table import Table, numbers_of, spelt_twice
 from cvxsens.errors import DataError, argument, listing, sentences, suggestion, warn
 
@@ -70,7 +71,7 @@ def check_times(sample: Sample, cause: Cause) -> None:
         _check_numbers(sample, cause)
 
 
-def _labels_if_text(value: object) -> pd.Series | None:
+def _labels_if_text(value: Value) -> pd.Series | None:
     """The values as trimmed text, unless they are all numbers or are no text at all."""
     if np.ndim(value) != 1:
         return None
@@ -186,7 +187,7 @@ def _remedies_for_codes(subject: str, codes: list[float]) -> list[str]:
     else:
         example = codes[-1]
 
-    remedies = []
+    remedies: list[str] = []
     if codes != [1, 2]:
         recode = argument("event", f"{subject} == {example:g}")
         remedies.append(f"If, say, {example:g} marks the event and the rest mean censored, pass " + recode + ".")

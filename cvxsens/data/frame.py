@@ -87,10 +87,13 @@ class Frame(pd.DataFrame):
         """One of its columns as `Dates` or `Numerals`, if it is either."""
         if is_dated(column):
             return Dates(column)
-        if self._spellings and column.name in self._spellings and column.dtype == np.float64:
-            spellings = self._spellings[column.name]
-            return Numerals(column, functools.partial(spellings.of_part, pd.Series(column), self._rows))
-        return column
+        if not self._spellings or column.dtype != np.float64:
+            return column
+        numbers = pd.Series(column)
+        if column.name in self._spellings:
+            return Numerals(numbers, functools.partial(self._spellings[column.name].of_part, numbers, self._rows))
+        # It may be one of those columns under a new name, so == '420' must still find its number.
+        return Numerals(numbers, functools.partial(numbers.astype, str))
 
     def eval(self, expr: str, **options: Any) -> Any:
         """pandas' own ``eval``, on the columns as this class gives them.

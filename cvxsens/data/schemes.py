@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Floats, Ints, positions_by_code
-from cvxsens.data.table import Table, in_any, plain_label
+from cvxsens.data.columns import plain_label
+from cvxsens.data.table import Table, in_any
 from cvxsens.errors import DataError, listing
 
 
@@ -26,16 +27,31 @@ class Scheme:
 
     def __init__(self, n: int, clusters: Ints | None, strata: Ints | None = None, emptied: Sequence[int] = ()) -> None:
         """``emptied`` has the stratum of each further cluster that was sampled, but has no observation left."""
-        self.clusters, self.strata = clusters, strata
-        self.n_units = n if clusters is None else int(clusters.max()) + 1 + len(emptied)
+        self.clusters = clusters
+        self.strata = strata
+        self.n_units = n
+        if clusters is not None:
+            self.n_units = int(clusters.max()) + 1 + len(emptied)
         self.stratum_of_unit = np.zeros(self.n_units, int)
         if strata is not None:
-            of_unit = strata if clusters is None else strata[np.unique(clusters, return_index=True)[1]]
-            self.stratum_of_unit = of_unit = np.append(of_unit, np.array(emptied, int))
-            self.sizes = sizes = np.bincount(of_unit)
-            self.inflation = (sizes / np.maximum(sizes - 1, 1))[strata]
-            self._by_stratum = np.argsort(of_unit, kind="stable")
-            self._starts, self._choices = np.repeat(np.cumsum(sizes) - sizes, sizes - 1), np.repeat(sizes, sizes - 1)
+            self._stratify(strata, emptied)
+
+    def _stratify(self, strata: Ints, emptied: Sequence[int]) -> None:
+        stratum_of_unit = strata
+        if self.clusters is not None:
+            _, first_members = np.unique(self.clusters, return_index=True)
+            stratum_of_unit = strata[first_members]
+        self.stratum_of_unit = np.append(stratum_of_unit, np.array(emptied, int))
+        self.sizes = np.bincount(self.stratum_of_unit)
+        n_draws = self.sizes - 1
+        inflation = self.sizes / np.maximum(n_draws, 1)
+        self.inflation = inflation[strata]
+
+        # With the units in order of stratum, each draw picks one of its stratum's choices, counted from its start.
+        self._by_stratum = np.argsort(self.stratum_of_unit, kind="stable")
+        starts = np.cumsum(self.sizes) - self.sizes
+        self._starts = np.repeat(starts, n_draws)
+        self._choices = np.repeat(self.sizes, n_draws)
 
     def units(self, rng: np.random.Generator) -> Ints:
         """The units of one resample, in the order drawn."""
@@ -49,7 +65,9 @@ class Scheme:
 
     def rows(self, rng: np.random.Generator) -> Ints:
         units = self.units(rng)
-        return units if self.clusters is None else np.concatenate([self._members[unit] for unit in units])
+        if self.clusters is None:
+            return units
+        return np.concatenate([self._members[unit] for unit in units])
 
     @cached_property
     def _members(self) -> list[Ints]:
@@ -58,38 +76,55 @@ class Scheme:
 
 def scheme_for(table: Table, whole: Table, cluster: Hashable | None, strata: Hashable | None) -> Scheme:
     """``table`` has the observations analysed, and ``whole`` also those that were dropped."""
-    clusters = None if cluster is None else identifiers(table, cluster, "cluster")[0]
+    clusters = None
+    if cluster is not None:
+        clusters, _ = identifiers(table, cluster, "cluster")
     if strata is None:
         if clusters is not None and not clusters.any():
             raise DataError(
                 f"The cluster {cluster!r} has one value, so there is nothing to resample. Name another column."
             )
         return Scheme(len(table), clusters)
-    codes, labels = identifiers(table, strata, "stratum")
-    # Surveys number their clusters afresh in each stratum.
-    clusters = None if clusters is None else pd.factorize(codes * len(table) + clusters)[0]
-    # An emptied cluster's total of 0 is part of the variance between clusters, so it stays in the design.
-    lost = (
-        []
-        if cluster is None or whole is table
-        else _clusters(whole, strata, cluster) - _clusters(table, strata, cluster)
-    )
-    places = {label: place for place, label in enumerate(labels)}
-    scheme = Scheme(len(table), clusters, codes, sorted(places[label] for label, _ in lost if label in places))
-    if lone := [labels[code] for code in np.flatnonzero(scheme.sizes < 2)]:
+
+    stratum_codes, stratum_labels = identifiers(table, strata, "stratum")
+    emptied: list[int] = []
+    if clusters is not None:
+        # Surveys number their clusters afresh in each stratum.
+        clusters, _ = pd.factorize(stratum_codes * len(table) + clusters)
+        emptied = _strata_of_emptied_clusters(table, whole, cluster, strata, stratum_labels)
+    scheme = Scheme(len(table), clusters, stratum_codes, emptied)
+
+    too_small = [stratum_labels[code] for code in np.flatnonzero(scheme.sizes < 2)]
+    if too_small:
+        unit = "observation" if cluster is None else "cluster"
         raise DataError(
-            f"A stratum with one {'observation' if cluster is None else 'cluster'} cannot be resampled, and among the "
-            f"observations analysed {strata!r} has such strata: {listing(lone)}. Merge each with a similar stratum."
-            + table.spelling_hint([strata])
+            f"A stratum with one {unit} cannot be resampled, and among the observations analysed {strata!r} has such "
+            f"strata: {listing(too_small)}. Merge each with a similar stratum." + table.spelling_hint([strata])
         )
     return scheme
 
 
+def _strata_of_emptied_clusters(
+    table: Table, whole: Table, cluster: Hashable, strata: Hashable, stratum_labels: list[str]
+) -> list[int]:
+    """An emptied cluster's total of 0 is part of the variance between clusters, so it stays in the design."""
+    if whole is table:
+        return []
+    emptied = _clusters(whole, strata, cluster) - _clusters(table, strata, cluster)
+    code_of = {label: code for code, label in enumerate(stratum_labels)}
+    return sorted(code_of[stratum] for stratum, _ in emptied if stratum in code_of)
+
+
 def _clusters(table: Table, strata: Hashable, cluster: Hashable) -> set[tuple[str, str]]:
-    """The labels of each stratum and cluster."""
-    known = table.where(~in_any(table.missing([strata, cluster]), len(table)))
-    found = (identifiers(known, name, "column") for name in (strata, cluster))
-    return set(zip(*(np.array(labels, object)[codes] for codes, labels in found), strict=True))
+    """Each cluster, as the label of its stratum and its own."""
+    gaps = table.missing([strata, cluster])
+    known = table.where(~in_any(gaps, len(table)))
+    return set(zip(_labels(known, strata), _labels(known, cluster), strict=True))
+
+
+def _labels(table: Table, name: Hashable) -> list[str]:
+    codes, labels = identifiers(table, name, "column")
+    return [labels[code] for code in codes]
 
 
 def identifiers(table: Table, name: Hashable, role: str) -> tuple[Ints, list[str]]:
@@ -102,5 +137,6 @@ def identifiers(table: Table, name: Hashable, role: str) -> tuple[Ints, list[str
     if pd.api.types.infer_dtype(np.asarray(labels)) == "boolean":
         return np.asarray(codes), [str(label) for label in labels]
     # Joined files mix 7, 7.0 and '7' in one column.
-    merged, labels = pd.factorize(pd.Series([str(plain_label(label)).strip() for label in labels]))
-    return np.asarray(merged[codes]), list(labels)
+    texts = [str(plain_label(label)).strip() for label in labels]
+    code_of_text, distinct_texts = pd.factorize(pd.Series(texts))
+    return np.asarray(code_of_text[codes]), list(distinct_texts)

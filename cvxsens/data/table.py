@@ -53,7 +53,7 @@ class Table:
         """A table of some rows. Its columns are typed anew, so a stray word in a dropped row does no harm."""
         if keep.all():
             return self
-        part = copy.copy(self)
+        part = copy.copy(self)  # Like a pickle, a copy leaves the typed columns behind.
         part._frame = self._frame[keep].reset_index(drop=True)  # noqa: SLF001
         part.index = self.index[keep]
         return part
@@ -246,7 +246,7 @@ def require_finite(values: Floats, what: str, table: Table, columns: Iterable[Ha
     )
 
 
-def numbers_of(value: object, what: str, table: Table, columns: Iterable[Hashable]) -> Floats:
+def numbers_of(value: Any, what: str, table: Table, columns: Iterable[Hashable]) -> Floats:
     """The value of an expression that must give one finite number for each observation."""
     if np.ndim(value) != 1:
         raise DataError(f"{what} must be one number for each observation.")

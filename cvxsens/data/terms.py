@@ -8,19 +8,21 @@ import keyword
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 import patsy
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from cvxsens import arguments
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.limits import MOST_COLUMNS
 from cvxsens.data.syntax import deep_recursion, without_backticks
-from cvxsens.errors import DataError, ModelError, argument, outside_frame, refuse_any
+from cvxsens.errors import DataError, ModelError, argument, outside_frame
 
 TermsLike = str | Sequence[Hashable]
 QUOTE_OR_LIST = (
@@ -36,6 +38,7 @@ class Terms:
 
     spec: str | tuple[Hashable, ...]
     fingerprint: bytes = b""
+    """The captured names in a form that can be compared, so that one formula with other knots is another formula."""
     names: Portable[dict[str, Any]] = field(default=Portable({}), compare=False)
 
     @classmethod
@@ -44,8 +47,11 @@ class Terms:
             return terms
         if isinstance(terms, str):
             return cls._capture(terms)
-        if isinstance(terms, Iterable) and getattr(terms, "ndim", 1) == 1 and not isinstance(terms, bytes | dict):
-            columns = tuple(sorted(terms, key=str) if isinstance(terms, set | frozenset) else terms)
+        if isinstance(terms, set | frozenset):
+            terms = sorted(terms, key=str)
+        is_flat = getattr(terms, "ndim", 1) == 1
+        if isinstance(terms, Iterable) and is_flat and not isinstance(terms, bytes | dict):
+            columns = tuple(terms)
             if all(isinstance(name, Hashable) for name in columns):
                 return cls(tuple(dict.fromkeys(columns)))
         raise ModelError(
@@ -54,23 +60,26 @@ class Terms:
 
     @classmethod
     def _capture(cls, text: str) -> Terms:
-        frame, _ = outside_frame()
+        """The text, with each of the caller's names that is a word in it."""
+        caller, _ = outside_frame()
+        scope = {**caller.f_globals, **caller.f_locals}
+        # The text may yet turn out to be a column's name, which need not be code that can be tokenised.
         words = set(re.findall(r"[^\W\d]\w*", unicodedata.normalize("NFKC", text)))
-        names, pickled = {}, []
-        for word in sorted(words):
-            scope = frame.f_locals if word in frame.f_locals else frame.f_globals
-            if word not in scope:
-                continue
+        names = {}
+        fingerprint = b""
+        for word in sorted(words & scope.keys()):
+            variable = scope[word]
+            if callable(variable):
+                names[word] = variable
             try:
-                pickled.append(cloudpickle.dumps((word, scope[word])))
+                pickled = cloudpickle.dumps((word, variable))
             except Exception:  # An open file, say, that happens to share a column's name.
-                pickled.append(f"{word} {id(scope[word])}".encode())
-                if callable(scope[word]):
-                    names[word] = scope[word]
-            else:
-                # A copy, so that changing a list of knots afterwards changes nothing here.
-                names[word] = scope[word] if callable(scope[word]) else cloudpickle.loads(pickled[-1])[1]
-        return cls(text, b"".join(pickled), Portable(names))
+                fingerprint += f"{word} {id(variable)}".encode()
+                continue
+            fingerprint += pickled
+            if not callable(variable):  # A copy, so that changing a list of knots afterwards changes nothing here.
+                _, names[word] = cloudpickle.loads(pickled)
+        return cls(text, fingerprint, Portable(names))
 
     def __repr__(self) -> str:
         return repr(self.spec if isinstance(self.spec, str) else list(self.spec))
@@ -80,68 +89,90 @@ class Terms:
 @deep_recursion()
 def parse(formula: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side, each as the code of its factors. The constant is the empty term."""
-    text, formula = formula, formula if len(formula) <= 200 else f"{formula[:200]}…"
+    shown = formula if len(formula) <= 200 else f"{formula[:200]}…"
     try:
-        tree = parse_formula(without_backticks(text) if text.strip() else "1")
+        tree = parse_formula(without_backticks(formula).strip() or "1")
         if len(tree.args) > 1:
-            raise DataError(f"The formula {formula!r} has a left-hand side. Give only what follows the '~'.")
-        _count_terms(tree, formula)
-        described = patsy.ModelDesc.from_formula(tree)
+            raise DataError(f"The formula {shown!r} has a left-hand side. Give only what follows the '~'.")
+        _count_terms(tree, shown)
+        description = patsy.ModelDesc.from_formula(tree)
     except (patsy.PatsyError, SyntaxError, RecursionError) as error:
-        raise DataError(
-            f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. " + QUOTE_OR_LIST
-        ) from None
-    return tuple(tuple(factor.code for factor in term.factors) for term in described.rhs_termlist)
+        reason = getattr(error, "message", error)
+        raise DataError(f"The formula {shown!r} cannot be read: {reason}. " + QUOTE_OR_LIST) from None
+    products = []
+    for term in description.rhs_termlist:
+        products.append(tuple(factor.code for factor in term.factors))
+    return tuple(products)
 
 
-def _count_terms(node: Any, formula: str) -> int:
+def _count_terms(node: ParseNode, formula: str) -> int:
     """Bound the number of terms before patsy expands them, and catch the slips that it would pass over in silence."""
-    chain, counts, removals = [node], [], []
-    while chain:  # A long sum is a deep tree, so it is walked without recursion.
-        part = chain.pop()
-        if part.type == "-" and len(part.args) == 2 and part.args[1].type not in ("ZERO", "ONE"):
-            removals.append(part)
-        if part.type in ("+", "-", "~"):
-            chain += part.args
+    counts = []
+    removals = []
+    waiting = [node]
+    while waiting:  # A long sum is a deep tree, so it is walked without recursion.
+        summand = waiting.pop()
+        if summand.type == "-" and len(summand.args) == 2:
+            removals.append(summand)
+        if summand.type in ("+", "-", "~"):
+            waiting += summand.args
         else:
-            counts.append(_count_product(part, formula))
+            counts.append(_count_product(summand, formula))
     if sum(counts) > 10 * MOST_COLUMNS or len(counts) > MOST_COLUMNS + 1:
         raise DataError(f"The formula {formula!r} expands past the limit of {MOST_COLUMNS:,} columns. Use fewer terms.")
-    for part in removals:
-        kept, removed = (patsy.ModelDesc.from_formula(side.origin.relevant_code()).rhs_termlist for side in part.args)
-        if absent := [term.name() for term in removed if term.factors and term not in kept]:
-            raise DataError(
-                f"In the formula {formula!r}, the minus sign removes {absent[0]}, which is not among the terms. "
-                "For a difference write I(a - b), and for a column with a dash in its name write Q('a-b')."
-            )
+    for removal in removals:
+        _refuse_idle_removal(removal, formula)
     return sum(counts)
 
 
-def _count_product(node: Any, formula: str) -> int:
+def _count_product(node: ParseNode, formula: str) -> int:
     if not node.args:
         return 1
-    left, right = (_count_terms(argument, formula) for argument in node.args)
-    first, second = (argument.origin.relevant_code().strip() for argument in node.args)
-    text, is_power = node.origin.relevant_code(), node.type == "**"
-    refuse_any(
-        (
-            node.type in ("*", ":") and left == 1 and first == second,
-            f"In a formula, {first}{node.type}{second} is not a square but the term itself. Write I({first}**2).",
-        ),
-        (
-            not is_power and "NUMBER" in (argument.type for argument in node.args),
-            f"In a formula, {node.type} is not arithmetic. Write I({first} {node.type} {second}).",
-        ),
-        (
-            is_power and left == 1,
-            f"In a formula, {text} is not a power: it stands for the term itself. Write I({text}).",
-        ),
-        error=DataError,
-    )
-    if not is_power:
-        return {":": left * right, "/": left + right}.get(node.type, left * right + left + right)
-    power = node.args[1].token.extra if node.args[1].token else ""
-    return left ** min(int(power), left, 20) if power.isdigit() else left
+    left, right = node.args
+    n_left = _count_terms(left, formula)
+    n_right = _count_terms(right, formula)
+    _refuse_arithmetic(node, n_left)
+    if node.type == ":":
+        return n_left * n_right
+    if node.type == "/":
+        return n_left + n_right
+    if node.type == "*":
+        return n_left * n_right + n_left + n_right
+    power = _code_of(right)
+    if not power.isdigit():
+        return n_left
+    return n_left ** min(int(power), n_left, 20)
+
+
+def _refuse_arithmetic(node: ParseNode, n_left: int) -> None:
+    """Between terms, ``*``, ``:``, ``/`` and ``**`` are patsy's operators. ``n_left`` counts the terms on the left."""
+    symbol = node.type
+    left, right = map(_code_of, node.args)
+    if symbol in ("*", ":") and n_left == 1 and left == right:
+        raise DataError(f"In a formula, {left}{symbol}{right} is not a square but the term itself. Write I({left}**2).")
+    has_number = any(side.type == "NUMBER" for side in node.args)
+    if symbol != "**" and has_number:
+        raise DataError(f"In a formula, {symbol} is not arithmetic. Write I({left} {symbol} {right}).")
+    if symbol == "**" and n_left == 1:
+        power = _code_of(node)
+        raise DataError(f"In a formula, {power} is not a power: it stands for the term itself. Write I({power}).")
+
+
+def _refuse_idle_removal(removal: ParseNode, formula: str) -> None:
+    before, after = removal.args
+    if after.type in ("ZERO", "ONE"):
+        return
+    present = patsy.ModelDesc.from_formula(_code_of(before)).rhs_termlist
+    for term in patsy.ModelDesc.from_formula(_code_of(after)).rhs_termlist:
+        if term.factors and term not in present:
+            raise DataError(
+                f"In the formula {formula!r}, the minus sign removes {term.name()}, which is not among the terms. "
+                "For a difference write I(a - b), and for a column with a dash in its name write Q('a-b')."
+            )
+
+
+def _code_of(node: ParseNode) -> str:
+    return node.origin.relevant_code().strip()
 
 
 def polynomial(columns: Sequence[str] | str, degree: int, interactions: bool = False) -> str:
@@ -167,24 +198,38 @@ def polynomial(columns: Sequence[str] | str, degree: int, interactions: bool = F
     'age + wt71 + I(age**2) + I(age * wt71) + I(wt71**2)'
     """
     degree = arguments.whole_number("degree", degree, 1)
-    names = [_quoted(name) for name in Terms.of([columns] if isinstance(columns, str) else columns).spec]
+    if isinstance(columns, str):
+        columns = [columns]
+    names = [_quoted(name) for name in Terms.of(columns).spec]
     if not names:
         raise ModelError("polynomial needs at least one column.")
-    top = max(degree, 2) if interactions else degree
-    if (math.comb(len(names) + top, top) if interactions else len(names) * top) > MOST_COLUMNS:
+    if interactions:
+        highest_order = max(degree, 2)
+        n_terms = math.comb(len(names) + highest_order, highest_order)
+    else:
+        highest_order = degree
+        n_terms = len(names) * degree
+    if n_terms > MOST_COLUMNS:
         raise ModelError(f"That polynomial passes the limit of {MOST_COLUMNS:,} columns. Lower the degree.")
+
     terms = list(names)
-    for order in range(2, top + 1):
-        mixed = itertools.combinations_with_replacement(names, order)
-        for factors in mixed if interactions else [(name,) * order for name in names]:
-            powers = {name: factors.count(name) for name in factors}
-            if max(powers.values()) <= degree:
-                parts = [name if power == 1 else f"{name}**{power}" for name, power in powers.items()]
-                terms.append(f"I({' * '.join(parts)})")
+    for order in range(2, highest_order + 1):
+        if interactions:
+            monomials = list(map(Counter, itertools.combinations_with_replacement(names, order)))
+        else:
+            monomials = [Counter({name: order}) for name in names]
+        terms += [_monomial(powers) for powers in monomials if max(powers.values()) <= degree]
     return " + ".join(terms)
 
 
+def _monomial(powers: Counter[str]) -> str:
+    factors = [name if power == 1 else f"{name}**{power}" for name, power in powers.items()]
+    return f"I({' * '.join(factors)})"
+
+
 def _quoted(name: Hashable) -> str:
+    if isinstance(name, int):
+        return f"Q({name!r})"
     if isinstance(name, str) and name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
         return name
-    return f"Q({name if isinstance(name, int) else str(name)!r})"
+    return f"Q({str(name)!r})"

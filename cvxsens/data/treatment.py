@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Ints
-from cvxsens.data.columns import clean, codes_that_merge, plain_label, words_among
+from cvxsens.data.columns import EXACT_IN_FLOAT, Column, clean, codes_that_merge, plain_label, words_among
 from cvxsens.data.limits import MOST_LEVELS
 from cvxsens.data.table import Table, require_finite
 from cvxsens.errors import CvxsensError, DataError, listing, python_only, suggestion
@@ -16,51 +16,82 @@ from cvxsens.errors import CvxsensError, DataError, listing, python_only, sugges
 
 def read_treatment(table: Table, name: Hashable) -> tuple[tuple[Hashable, ...], Ints]:
     """The levels in order, and each observation's code. ``True``, ``1.0`` and ``"1"`` are all the level 1."""
-    column = table.column(name)
-    order, text = None, table.typed(name).text
-    if text is not None and codes_that_merge(text, column):
-        column = text
-    elif column.dtype == float and column.abs().max() >= 2**53 and table.typed(name).values.dtype.kind in "iu":
-        column = table.typed(name).values
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        written = pd.Series(column.cat.categories.astype(object))
-        labels = clean(written)
-        if labels.dtype == float and codes_that_merge(written.map(str), labels):
-            labels = written
-        order, column = list(dict.fromkeys(labels)), labels.take(column.cat.codes.to_numpy())
-    if column.dtype == float:
-        require_finite(column.to_numpy(), f"The treatment {name!r}", table, [name])
+    column = table.typed(name)
+    if isinstance(column.clean.dtype, pd.CategoricalDtype):
+        categories = _labels_of_categories(column.clean)
+        labels = categories.take(column.clean.cat.codes.to_numpy())
+        _check_labels(labels, name, table)
+        order = list(dict.fromkeys(categories))
+    else:
+        labels = _distinct_labels(column)
+        _check_labels(labels, name, table)
+        order = sorted(labels.unique(), key=float if labels.dtype == float else str)
+    levels = tuple(map(plain_label, order))
+    codes = pd.Index(order, dtype=labels.dtype).get_indexer(labels)
+    return levels, np.asarray(codes)
+
+
+def _distinct_labels(column: Column) -> pd.Series:
+    """Floats where they keep the levels apart, which they do not for '0420' and '420', or for long identifiers."""
+    if column.text is not None and codes_that_merge(column.text, column.clean):
+        return column.text
+    if column.kind == "integer" and column.clean.abs().max() >= EXACT_IN_FLOAT:
+        return column.values
+    return column.clean
+
+
+def _labels_of_categories(column: pd.Series) -> pd.Series:
+    """The categories in their order, as numbers if those keep them apart."""
+    categories = pd.Series(column.cat.categories.astype(object))
+    cleaned = clean(categories)
+    if cleaned.dtype == float and codes_that_merge(categories.map(str), cleaned):
+        return categories
+    return cleaned
+
+
+def _check_labels(labels: pd.Series, name: Hashable, table: Table) -> None:
+    if labels.dtype == float:
+        require_finite(labels.to_numpy(), f"The treatment {name!r}", table, [name])
     try:
-        found = column.unique()
+        levels = labels.unique()
     except TypeError:
         raise DataError(f"The treatment {name!r} must hold one number or label in each row.") from None
-    if len(found) > MOST_LEVELS:
+    if len(levels) > MOST_LEVELS:
         raise DataError(
-            f"The treatment {name!r} has {len(found):,} distinct values, past the limit of {MOST_LEVELS} levels. "
+            f"The treatment {name!r} has {len(levels):,} distinct values, past the limit of {MOST_LEVELS} levels. "
             "Cut a continuous treatment into groups" + python_only(", with pandas.cut for example") + ".",
             argument="treatment",
             columns=[name],
         )
-    if len(found) < 2:
+    if len(levels) < 2:
         raise DataError(
-            f"The treatment {name!r} is {plain_label(found[0])!r} in every observation analysed: nothing to compare."
+            f"The treatment {name!r} is {plain_label(levels[0])!r} in every observation analysed: nothing to compare."
         )
-    order = order or sorted(found, key=float if column.dtype == float else str)
-    return tuple(map(plain_label, order)), np.asarray(pd.Index(order, dtype=column.dtype).get_indexer(column))
 
 
 def find_level(wanted: object, levels: Sequence[Hashable], where: str, error: type[CvxsensError] = DataError) -> int:
     """The code of a level that the user names, whether as a number, a boolean or text."""
-    guises = [wanted.strip() if isinstance(wanted, str) else plain_label(wanted)]
-    if isinstance(wanted, str) and wanted.strip() and not words_among([wanted]):
-        guises.append(plain_label(clean(pd.Series([wanted]))[0]))
-    if isinstance(guises[-1], float) and abs(guises[-1]) < 1e38:
-        guises.append(float(np.float32(guises[-1])))  # As Stata stores a dose of 0.1.
-    for guise in guises:
-        for place, level in enumerate(levels):
-            if isinstance(guise, Hashable) and (level == guise or str(level) == str(guise)):
-                return place
+    for form in _forms_of(wanted):
+        for code, level in enumerate(levels):
+            if level == form or str(level) == str(form):
+                return code
     raise error(where + f": the treatment has no level {wanted!r}. {suggestion(wanted, levels)}")
+
+
+def _forms_of(wanted: object) -> list[Hashable]:
+    """The forms in which the table may hold a level, the most literal first."""
+    if not isinstance(wanted, Hashable):
+        return []
+    if isinstance(wanted, str):
+        forms: list[Hashable] = [wanted.strip()]
+        if wanted.strip() and not words_among([wanted]):
+            number = clean(pd.Series([wanted]))[0]
+            forms.append(plain_label(number))
+    else:
+        forms = [plain_label(wanted)]
+    if isinstance(forms[-1], float) and abs(forms[-1]) < 1e38:
+        forms.append(float(np.float32(forms[-1])))  # As Stata stores a dose of 0.1.
+    return forms
 
 
 def describe_levels(levels: Sequence[Hashable]) -> str:
