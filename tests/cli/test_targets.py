@@ -273,7 +273,7 @@ def test_a_papers_file_has_every_result_and_each_note_once_in_flags(run):
         ("--event died --risk 0", 1, "--risk must be"),
         ("--event died --curves -1 2", 1, "--curves must be"),
         ("--event died --restricted-mean 1e4", 1, "past the follow-up"),
-        ("--event layer --risk 2", 1, "as in --event 'layer == 3'"),
+        ("--event layer --risk 2", 1, "pass --event 'layer == 1'"),
         ("--outcome x --covariates old --event died --risk 2", 1, "first row of data"),
         ("--among y>1", 1, "--among reads 'y'"),
         ("--among ol==1", 1, "Did you mean 'old'"),
