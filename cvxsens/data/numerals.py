@@ -91,6 +91,9 @@ class Numerals(_ComparableWithText):
         super().__init__(numbers)
         self.written = written
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Numerals, (pd.Series(self), self.written)
+
     def ordered(self, ordering: Ordering, other: object) -> pd.Series:
         own = self.written() if isinstance(other, str) else pd.Series(self)
         return ordering(own, other)

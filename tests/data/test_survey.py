@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression, QuantileRegressor, Ridge
 
 import cvxsens as cs
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning", "ignore:.*negative odds")
 
 
 def weighted_and_repeated(table, **options):
