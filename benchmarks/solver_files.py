@@ -23,7 +23,7 @@ from scipy import sparse
 
 import cvxsens as cs
 from benchmarks.solver_cases import CASES, study_of
-from cvxsens.solve.certificate import GAP_TOLERANCE
+from cvxsens.solve.proofs.interface import GAP_TOLERANCE
 
 SIZES = (250, 1000, 4000)
 MOST_ROWS_FOR_PAIRS = 500

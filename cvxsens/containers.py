@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-
-class Memo(dict[Hashable, Any]):
-    """Values that are each computed when they are first asked for."""
-
-    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self:
-            self[key] = compute()
-        return self[key]
 
 
 def grouped(pairs: Iterable[tuple[Any, T]]) -> dict[Any, list[T]]:

@@ -40,7 +40,7 @@ from cvxsens.arms.view import SIGNS
 from cvxsens.data.labels import Labels
 from cvxsens.data.sample import Roles
 from cvxsens.data.terms import Terms, TermsLike
-from cvxsens.endpoints.answer import nominal_estimate
+from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import CvxsensError, ModelError
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet, as_set, name_of
@@ -294,7 +294,8 @@ class Study(Printable):
         """
         return bounds(
             as_set(model),
-            *self._parts(),
+            self._arms,
+            self._estimand,
             Options.of(n_boot, level, seed, n_jobs, solver, solver_options, progress, interval),
         )
 
@@ -321,7 +322,7 @@ class Study(Printable):
         ['infeasible', 'optimal']
         """
         models, parameter = Family.of(family).along(values)
-        return table(models, self._arms.afresh(), [({}, self._estimand)], Options.of(**same), parameter)
+        return table(models, self._arms, [({}, self._estimand)], Options.of(**same), parameter)
 
     def contour(
         self, family: Callable[[float, float], ConstraintSet], xs: Iterable[float], ys: Iterable[float], **same: Any
@@ -349,7 +350,7 @@ class Study(Printable):
         0  1.0  1.0   3.44
         3  2.0  2.0  -0.69
         """
-        return contour(Family.of(family).make, xs, ys, *self._parts(), Options.of(**same))
+        return contour(Family.of(family).make, xs, ys, self._arms, self._estimand, Options.of(**same))
 
     def compare(self, models: Mapping[Any, ConstraintSet], **same: Any) -> BoundsTable:
         """Bounds under several named models, all from one bootstrap.
@@ -371,7 +372,7 @@ class Study(Printable):
         >>> table.to_frame()["lower"].round(2).tolist()
         [1.01, -0.96]
         """
-        return table(_named(models), self._arms.afresh(), [({}, self._estimand)], Options.of(**same), None)
+        return table(_named(models), self._arms, [({}, self._estimand)], Options.of(**same), None)
 
     def pairwise(
         self,
@@ -448,7 +449,7 @@ class Study(Printable):
         1      1  804      3.36   2.21   4.54
         """
         models, parameter = _several(model, values) or (_named({None: model}), None)
-        return subgroups.subgroups(models, parameter, *self._parts(), by, Options.of(**same))
+        return subgroups.subgroups(models, parameter, self._arms, self._estimand, by, Options.of(**same))
 
     def conditional_effects(
         self,
@@ -482,7 +483,7 @@ class Study(Printable):
         >>> bool((table.to_frame()["lower"] > 0).all())
         True
         """
-        return conditional_effects(as_set(model), *self._parts(), Terms.of(terms), at, Options.of(**same))
+        return conditional_effects(as_set(model), self._arms, self._estimand, Terms.of(terms), at, Options.of(**same))
 
     def curves(
         self,
@@ -523,7 +524,7 @@ class Study(Printable):
         2      0   2.0   0.70   0.83
         3      0   5.0   0.42   0.60
         """
-        return curves.curves(as_set(model), self._arms.afresh(), times, levels, Options.of(**same))
+        return curves.curves(as_set(model), self._arms, times, levels, Options.of(**same))
 
     def sensitivity_value(
         self,
@@ -561,7 +562,7 @@ class Study(Printable):
         True
         """
         return sensitivity.sensitivity_value(
-            Family.of(family), *self._parts(), Options.of(**same), null, margin, bracket
+            Family.of(family), self._arms, self._estimand, Options.of(**same), null, margin, bracket
         )
 
     def doubly_sharp(
@@ -615,7 +616,7 @@ class Study(Printable):
         1    0.9    5.8      -0.1       6.8
         """
         options = Options.of(level=level, seed=seed, n_jobs=n_jobs, progress=progress)
-        return doubly_sharp(*self._parts(), gammas, folds, repeats, quantiles, regression, options)
+        return doubly_sharp(self._arms, self._estimand, gammas, folds, repeats, quantiles, regression, options)
 
     def least_feasible(
         self,
@@ -648,7 +649,7 @@ class Study(Printable):
         True
         """
         return sensitivity.least_feasible(
-            Family.of(family), *self._parts(), SolverChoice.of(solver, solver_options), bracket
+            Family.of(family), self._arms, self._estimand, SolverChoice.of(solver, solver_options), bracket
         )
 
     def amplify(
@@ -683,7 +684,7 @@ class Study(Printable):
         """
         model = OddsRatio(gamma) if isinstance(gamma, Real) else as_set(gamma)  # type: ignore[arg-type]
         by, choice = arguments.choice("by", by, ("term", "column")), SolverChoice.of(solver, None)
-        return amplification.amplify(model, *self._parts(), choice, level, by)
+        return amplification.amplify(model, self._arms, self._estimand, choice, level, by)
 
     def calibrate(self, *, by: str = "term") -> Calibration:
         """How far leaving out each covariate moves the fitted odds: a guide to whether a given gamma is large.
@@ -771,15 +772,11 @@ class Study(Printable):
         True
         """
         end: Any = arguments.choice("side", side, list(SIGNS))
-        return problems.problem(as_set(model), *self._parts(), level, end)
+        return problems.problem(as_set(model), self._arms, self._estimand, level, end)
 
     def _membership(self, model: ConstraintSet, weights: Any, side: str | None, tolerance: float) -> Membership:
         """For `ConstraintSet.contains`."""
-        return membership(model, *self._parts(), weights, side, tolerance)
-
-    def _parts(self) -> tuple[Arms, Estimand]:
-        """The arms, with nothing kept from an earlier analysis, and the estimand."""
-        return self._arms.afresh(), self._estimand
+        return membership(model, self._arms, self._estimand, weights, side, tolerance)
 
 
 def _several(model: Any, values: Any) -> tuple[Models, str | None] | None:
@@ -833,4 +830,6 @@ def compare_solvers(
     """
     if not isinstance(study, Study):
         raise ModelError(f"compare_solvers takes a Study first, not a {type(study).__name__}.")
-    return solver_comparison.compare(as_set(model), *study._parts(), solvers, solver_options or {})  # noqa: SLF001
+    arms = study._arms  # noqa: SLF001
+    estimand = study._estimand  # noqa: SLF001
+    return solver_comparison.compare(as_set(model), arms, estimand, solvers, solver_options or {})

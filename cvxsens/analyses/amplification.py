@@ -16,7 +16,7 @@ from cvxsens.arms.estimands import Estimand
 from cvxsens.arrays import Floats, mean_and_sd
 from cvxsens.data.design import Design
 from cvxsens.data.treatment import find_level
-from cvxsens.endpoints.answer import Answer, nominal_means
+from cvxsens.endpoints.solving import nominal_means, solve_model
 from cvxsens.errors import ModelError, refuse_any
 from cvxsens.models.base import ConstraintSet
 from cvxsens.results.amplification import Amplification
@@ -66,7 +66,7 @@ def amplify(
             "amplify splits the bias of a mean into two factors, and a quantile's has none. Use calibrate.",
         ),
         (
-            arms.population.factors,
+            arms.coefficients,
             "amplify splits the bias of an arm's mean, and these coefficients vary. Use calibrate.",
         ),
     )
@@ -82,7 +82,7 @@ def amplify(
         if not chosen:
             raise ModelError(f"The arm {level!r} is not weighted in this estimand, so it has no bias. Leave level out.")
     linear = Estimand(tuple(chosen), tuple(chosen.values()), "difference", "", "", 0.0)
-    answer = Answer.of(lambda: model, arms, linear, choice)
+    answer = solve_model(lambda: model, arms, linear, choice)
     bias = max(abs(bound - plain[list(chosen)] @ list(chosen.values())) for bound in answer.require_bounds())
     weighted = [arms.one(arms.groups[place]) for place in chosen]
     whole = whole_arms(arms)

@@ -13,7 +13,8 @@ from scipy import special
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
-from cvxsens.arms.measures import Measure
+from cvxsens.arms.measures import OutcomeMean
+from cvxsens.arms.question import Question
 from cvxsens.arrays import Bools, Floats, effective_size
 from cvxsens.containers import grouped
 from cvxsens.data.design import Design
@@ -30,13 +31,13 @@ def standard_means(arm: ArmData, design: Design) -> Floats:
     """Three rows of the standardised terms' means: the target, the arm as it is, and the arm weighted."""
     standard = design.standard
     inside, plain = standard[arm.observations], arm.sample.sample_weights[arm.observations]
-    totals = np.array([arm.totals(standard), plain @ inside, (arm.sample_weights * arm.find_nominal()) @ inside])
+    totals = np.array([arm.target.totals(standard), plain @ inside, (arm.sample_weights * arm.nominal) @ inside])
     return totals[:, 1:] / totals[:, :1]
 
 
 def whole_arms(arms: Arms) -> Arms:
     """Balance is about the weights for the treatment, so censored observations count too."""
-    return Arms(arms.fits, arms.plain_population, Measure("", arms.sample.outcome))
+    return arms.asking(Question(arms.population, OutcomeMean.of(arms.sample)))
 
 
 def balance_table(arms: Arms) -> Any:
@@ -139,5 +140,5 @@ def imbalance_notes(arms: Arms) -> list[str]:
 
 def _least_large_gap(arm: ArmData, n_terms: int) -> float:
     """Chance is judged at the 5% level for all of an arm's terms together, from its effective sample size."""
-    size = effective_size(arm.sample_weights * arm.find_nominal())
+    size = effective_size(arm.sample_weights * arm.nominal)
     return float(max(_TOLERATED, special.ndtri(1 - 0.025 / n_terms) / np.sqrt(size)))

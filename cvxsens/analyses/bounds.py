@@ -14,7 +14,8 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, effect_words, every_level, make_estimand
 from cvxsens.data.treatment import find_level
 from cvxsens.endpoints import tables
-from cvxsens.endpoints.answer import Answer, UndefinedEffectError, nominal_estimate
+from cvxsens.endpoints.answer import Answer, UndefinedEffectError
+from cvxsens.endpoints.solving import nominal_estimate, solve_model
 from cvxsens.errors import ModelError, refuse_any
 from cvxsens.intervals.bootstrap import Bootstrap
 from cvxsens.intervals.notes import notes_from, remarks_on, resampling_notes
@@ -36,7 +37,7 @@ Row = tuple[FirstColumns, str, Answer]
 
 
 def bounds(model: ConstraintSet, arms: Arms, estimand: Estimand, options: Options) -> Bounds:
-    answer = Answer.of(lambda: model, arms, estimand, options.choice)
+    answer = solve_model(lambda: model, arms, estimand, options.choice)
     lower, upper = answer.require_bounds()
     context, _, (interval,) = with_intervals([({}, "", answer)], arms, estimand, options)
     return Bounds(
@@ -97,9 +98,9 @@ def answers_for(
     make: Callable[[], ConstraintSet], arms: Arms, estimands: Sequence[Estimand], options: Options
 ) -> list[Answer]:
     """The arms' bounds serve every estimand, unless a joint set ties them."""
-    first, others = Answer.of(make, arms, estimands[0], options.choice), estimands[1:]
+    first, others = solve_model(make, arms, estimands[0], options.choice), estimands[1:]
     if has_joint_set(first.sets):
-        return [first, *(Answer.of(make, arms, each, options.choice) for each in others)]
+        return [first, *(solve_model(make, arms, each, options.choice) for each in others)]
     return [first, *(replace(first, estimand=each) for each in others)]
 
 

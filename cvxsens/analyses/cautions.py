@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
+from cvxsens.arms.measures import OutcomeMean
 from cvxsens.arms.view import TARGET_OF_OUTCOME
 from cvxsens.arrays import Floats
 from cvxsens.containers import grouped
@@ -15,7 +16,6 @@ from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import OverlapWarning, argument, listing, warn, warned
 from cvxsens.models.quantile_balancing import QuantileBalancing, overfitting
 from cvxsens.models.scoped import ScopedSet, holding_in
-from cvxsens.models.scopes import subsets_of
 from cvxsens.results.report import notes_that_hold
 
 _FEW_EVENTS = 5
@@ -41,7 +41,7 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
             yield ("scopes", each.number), doubt
     for group in weighted:
         if any(each.promised("ratios") for each in holding_in(answer.sets, arms.sample, group)) and answer.used_nominal:
-            negative = int(np.sum(arms.one(group).find_nominal() < group.offset - 1e-9))
+            negative = int(np.sum(arms.one(group).nominal < group.offset - 1e-9))
             if negative:
                 yield (
                     group.code,
@@ -59,8 +59,8 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
                 f"A set takes {read}, which reads the outcome. Observations in other arms show their outcome under "
                 "another treatment, so matching that total assumes that there is no effect.",
             )
-        if program.linear and program.orthogonal.is_ambiguous:
-            names = listing(dict.fromkeys(program.sets[key.number].name for key in program.dense.keys))
+        if program.region.linear and program.region.orthogonal.is_ambiguous:
+            names = listing(dict.fromkeys(program.sets[key.number].name for key in program.region.dense.keys))
             yield (
                 "collinear",
                 f"The linear constraints of {names} are so nearly collinear that some cannot be told from rounding "
@@ -71,14 +71,15 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
 
 def _of_scopes(scoped: ScopedSet, answer: Answer) -> str:
     arms = [answer.arms.one(group) for group in answer.arms.fits.recipe.weighted]
-    sizes = np.array([len(subset.data) for arm in arms for subset in subsets_of(scoped.scopes, arm)])
+    sizes = np.array([len(subset.data) for arm in arms for subset in scoped.subsets(arm)])
     if not sizes.any():
         return (
             f"{scoped.name} holds on no observation that this estimand weights, so it has no effect. Check its query."
         )
     programs = [each.program for each in answer.endpoints]
     is_more_than_box = any(
-        scoped in each.general_sets or scoped.number in [key.number for key in each.dense.keys] for each in programs
+        scoped in each.general_sets or scoped.number in [key.number for key in each.region.dense.keys]
+        for each in programs
     )
     if scoped.split_by and sizes[sizes < _FEW_OBSERVATIONS].sum() > sizes.sum() / 2 and is_more_than_box:
         return (
@@ -91,9 +92,11 @@ def _of_scopes(scoped: ScopedSet, answer: Answer) -> str:
 
 def warn_of_loss(arms: Sequence[ArmData]) -> list[str]:
     """Warn where the complete observations cannot represent those that were lost. Return the words for the summary."""
-    if not (modelled := [(arm, model) for arm in arms if (model := getattr(arm.measure.censoring, "model", None))]):
+    modelled = [(arm, arm.measure.loss.model) for arm in arms if arm.measure.loss and arm.measure.loss.model]
+    if not modelled:
         return []
-    arm, model = min(modelled, key=lambda pair: pair[0].least_follow_up)
+    arm, model = min(modelled, key=lambda pair: pair[0].stages[-1].least_chance)
+    least_chance = arm.stages[-1].least_chance
     remedy = " Merge levels, give " + argument("censoring") + " fewer terms, or restrict the population."
     cautions = notes_that_hold(
         (
@@ -102,8 +105,8 @@ def warn_of_loss(arms: Sequence[ArmData]) -> list[str]:
             "That is harmless for a group that is never lost, but nobody represents one that always is." + remedy,
         ),
         (
-            arm.least_follow_up < _LEAST_FOLLOW_UP,
-            f"Poor follow-up in {arm.group.label}: the chance of being complete falls to {arm.least_follow_up:.2g}, "
+            least_chance < _LEAST_FOLLOW_UP,
+            f"Poor follow-up in {arm.group.label}: the chance of being complete falls to {least_chance:.2g}, "
             "so few observations or none represent those that were lost." + remedy,
         ),
     )
@@ -118,7 +121,11 @@ def few_events(arms: Arms) -> list[str]:
     """No weights and no resample can give an arm an outcome that it lacks, so its certainty is false."""
     sample, measure, cautions = arms.sample, arms.measure, []
     # Any outcome has two values on two observations, which does not make them events.
-    if measure.two_values is None or sample.n == 2 or (measure.is_mean and len(sample.outcome_values) != 2):
+    if (
+        measure.two_values is None
+        or sample.n == 2
+        or (isinstance(measure, OutcomeMean) and len(sample.outcome_values) != 2)
+    ):
         return []
     for group in arms.groups:
         values = measure.values[arms.population.members(group.with_outcome)]
@@ -135,7 +142,7 @@ def few_events(arms: Arms) -> list[str]:
 
 
 def impossible_means(answers: Sequence[Answer]) -> list[str]:
-    is_outside = any(leaves_range(each.arms, each.means) for each in answers if each.arms.population.factors is None)
+    is_outside = any(leaves_range(each.arms, each.means) for each in answers if each.arms.coefficients is None)
     return [
         "An arm's mean can lie outside the outcome's range here, as unstabilised or augmented estimates can."
     ] * is_outside

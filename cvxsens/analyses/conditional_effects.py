@@ -11,14 +11,14 @@ import pandas as pd
 
 from cvxsens.analyses.bounds import FirstColumns, Row, estimate_of, table_fields
 from cvxsens.arms.build import Arms
+from cvxsens.arms.coefficients import EffectRegression, PointCoefficients
 from cvxsens.arms.estimands import Estimand, require_linear
-from cvxsens.arms.factors import Factors
 from cvxsens.arrays import Floats, orthonormaliser
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.sample import Sample
 from cvxsens.data.table import Table
 from cvxsens.data.terms import Terms
-from cvxsens.endpoints.answer import Answer
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import DataError, ModelError, argument, listing
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet
@@ -37,7 +37,7 @@ def conditional_effects(
     model: ConstraintSet, arms: Arms, estimand: Estimand, terms: Terms, at: Any, options: Options
 ) -> ConditionalEffects:
     require_linear(arms.measure, "A regression of the effect")
-    if estimand.effect != "difference" or arms.population.factors is not None:
+    if estimand.effect != "difference" or arms.coefficients is not None:
         raise ModelError(
             "Conditional effects are a regression of a difference between arms. Build the study with "
             + argument("effect", "difference")
@@ -62,12 +62,18 @@ def conditional_effects(
         )
     basis, n_parts = matrix @ to_basis, len(points) // _POINTS_AT_ONCE + 1
     parts = np.array_split((points @ to_basis).T, n_parts, axis=1)
-    at_each_point = [Factors({}, basis, part, place) for part in parts for place in range(part.shape[1])]
+    regressions = [EffectRegression(basis, part) for part in parts]
+    at_each_point = [
+        PointCoefficients(regression, point)
+        for regression in regressions
+        for point in range(regression.points.shape[1])
+    ]
 
     def rows() -> Iterator[Row]:
-        for label, factors in zip(labels, at_each_point, strict=True):
-            own = Arms(arms.fits, replace(arms.population, factors=factors), arms.measure)
-            answer = Answer.of(lambda: model, own, estimand, options.choice)
+        own = arms
+        for label, coefficients in zip(labels, at_each_point, strict=True):
+            own = own.asking(replace(arms.question, coefficients=coefficients))
+            answer = solve_model(lambda: model, own, estimand, options.choice)
             yield label | {"estimate": estimate_of(answer)}, str(label["value"]), answer
 
     try:

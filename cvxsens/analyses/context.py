@@ -12,10 +12,12 @@ from cvxsens.analyses.balance import imbalance_notes
 from cvxsens.analyses.cautions import few_events, impossible_means, set_cautions, warn_of_loss
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.measures import HorizonMeasure, cause_of
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
 from cvxsens.data.events import event_code
-from cvxsens.endpoints.answer import Answer, UndefinedEffectError, nominal_estimate
+from cvxsens.endpoints.answer import Answer, UndefinedEffectError
+from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import OverlapWarning, argument, warned
 from cvxsens.nuisance.weighting import describe_weights
 from cvxsens.results.context import ArmFacts, Context
@@ -40,7 +42,7 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
         cautions = [*warn_of_overlap(arms), *imbalance_notes(arms)]
     seen = [arm for answer in answers or [] for each in answer.every_endpoint for arm in each.program.arms]
     cautions += warn_of_loss(seen if answers is not None else list(map(arms.one, arms.groups)))
-    warnings = [recipe.outcome_model.caution(sample, group) for group in recipe.weighted if recipe.outcome_model]
+    warnings = [model.caution() for model in recipe.outcome_models.values()]
     cautions += warned([*warnings, *set_cautions(answers or [])])
     notes = [*cautions, *few_events(arms), *notes, *impossible_means(answers or []), *_assumptions(arms, answers or [])]
     method = [
@@ -53,7 +55,7 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
     ]
     facts = [
         _nominal_facts(arms, group, fitted)
-        if fitted or not (group.weighted or arms.rests_on_nominal)
+        if fitted or not (group.weighted or arms.question.needs_nominal)
         else _extreme_facts(arms, place, answers or [])
         for place, group in enumerate(arms.groups)
     ]
@@ -94,7 +96,7 @@ def _question(arms: Arms) -> dict[str, str]:
 
 
 def _assumptions(arms: Arms, answers: Sequence[Answer]) -> list[str]:
-    terms, is_timed = arms.sample.roles.censoring, arms.measure.horizon >= 0
+    terms, is_timed = arms.sample.roles.censoring, arms.measure.is_timed
     return notes_that_hold(
         (
             arms.population.tilt,
@@ -111,7 +113,7 @@ def _assumptions(arms: Arms, answers: Sequence[Answer]) -> list[str]:
             f"{'Cox' if is_timed else 'logistic'} model of it. The sensitivity model is about confounding only.",
         ),
         (
-            any(answer.risks and np.isinf(answer.means).any() for answer in answers),
+            any(answer.time_bounds and np.isinf(answer.means).any() for answer in answers),
             "A bound on an arm's risk does not reach the quantile's level during follow-up, so that bound on its time "
             "is infinite. The effect's bounds allow for any time after that arm's last event. A lower quantile, or a "
             "Risk, says more.",
@@ -122,23 +124,31 @@ def _assumptions(arms: Arms, answers: Sequence[Answer]) -> list[str]:
 def _members(arms: Arms, group: Group, fitted: bool) -> Ints:
     """The arm's observations in the population, complete or not."""
     rows = arms.population.members(group.observations)
-    return rows[arms.one(group).population[rows] > 0] if fitted else rows
+    return rows[arms.one(group).target.sample_weights[rows] > 0] if fitted else rows
 
 
 def _with_events(arms: Arms, group: Group, facts: ArmFacts, fitted: bool) -> ArmFacts:
-    if (censoring := arms.measure.censoring) is None:
+    measure = arms.measure
+    if not (measure.is_timed or measure.loss):
         return facts
-    rows, horizon = _members(arms, group, fitted), censoring.horizon
-    codes, times = arms.sample.events[rows], arms.sample.outcome[rows]
-    events, censored = codes == event_code(arms.sample, censoring.cause), codes == 0
-    kinds = [events, censored, events & (times <= horizon), censored & (times < horizon), ~events & ~censored]
-    kinds = [np.isnan(times)] if horizon < 0 else kinds[: 2 if horizon == 0 else 5 if censoring.cause else 4]
-    return replace(facts, n=len(rows), events=tuple(int(each.sum()) for each in kinds))
+    members = _members(arms, group, fitted)
+    times = arms.sample.outcome[members]
+    kinds = [np.isnan(times)]
+    if measure.is_timed:
+        codes = arms.sample.events[members]
+        has_event = codes == event_code(arms.sample, cause_of(measure))
+        is_censored = codes == 0
+        kinds = [has_event, is_censored]
+    if isinstance(measure, HorizonMeasure):
+        kinds += [has_event & (times <= measure.horizon), is_censored & (times < measure.horizon)]
+        if measure.cause is not None:
+            kinds.append(~has_event & ~is_censored)
+    return replace(facts, n=len(members), events=tuple(int(kind.sum()) for kind in kinds))
 
 
 def _nominal_facts(arms: Arms, group: Group, fitted: bool = True) -> ArmFacts:
     sample, arm = arms.sample, arms.one(group)
-    kind, values, scores = "weights", arm.find_nominal(), arms.fits.nominal.scores if fitted else None
+    kind, values, scores = "weights", arm.nominal, arms.fits.nominal.scores if fitted else None
     size = effective_size(arm.sample_weights * values)
     if scores is not None:
         kind, values = (
@@ -175,13 +185,13 @@ def _few_observations(arms: Arms, group: Group) -> str:
     scores = arms.fits.nominal.scores
     arm = arms.one(group)
     facts = _nominal_facts(arms, group)
-    targets = arm.target_observations[arm.target_weights > 0]
+    targets = arm.target.observations[arm.target.weights > 0]
     least = 1.0
     if scores is not None:
         # A population that gives an observation little weight does not mind that its score is small.
-        tilts = arm.population[targets] / sample.sample_weights[targets]
+        tilts = arm.target.sample_weights[targets] / sample.sample_weights[targets]
         least = float(np.nanmin(scores[group.code, targets] * tilts.max() / tilts, initial=1.0))
-    expected = min(effective_size(arm.sample_weights), effective_size(arm.population[targets]))
+    expected = min(effective_size(arm.sample_weights), effective_size(arm.target.sample_weights[targets]))
     # A rare arm has small scores everywhere, which is no sign of poor overlap.
     has_small_score = least < min(0.01, 0.05 * len(group.observations) / sample.n)
     if not (has_small_score or facts.effective_size < 0.2 * expected):
@@ -204,10 +214,10 @@ def _no_common_support(arms: Arms, group: Group) -> str:
     arm = arms.one(group)
     scores = arms.fits.nominal.scores[group.code]
     least = scores[_members(arms, group, fitted=True)].min()
-    is_beyond = scores[arm.target_observations] < least * (1 - _SAME_SCORE)
-    share = arm.target_weights @ is_beyond / arm.size
+    is_beyond = scores[arm.target.observations] < least * (1 - _SAME_SCORE)
+    share = arm.target.weights @ is_beyond / arm.size
     # A random sample of this size misses a given share of its population with the chance (1 - share) ** size.
-    size = effective_size(arm.sample_weights * arm.find_nominal())
+    size = effective_size(arm.sample_weights * arm.nominal)
     if share <= _MOST_UNSUPPORTED or (1 - share) ** size > _LEAST_CHANCE:
         return ""
     return (

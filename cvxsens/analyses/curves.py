@@ -12,7 +12,7 @@ from cvxsens import arguments
 from cvxsens.analyses.bounds import answers_for, estimate_of, settings, with_intervals
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
-from cvxsens.arms.measures import event_words
+from cvxsens.arms.measures import HorizonMeasure, cause_of, event_words
 from cvxsens.data.treatment import find_level
 from cvxsens.errors import ModelError, argument, refuse_any
 from cvxsens.intervals.options import Options
@@ -24,8 +24,8 @@ _COMPLEMENTS = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
 
 
 def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, options: Options) -> Curves:
-    censoring, sample = arms.measure.censoring, arms.sample
-    if censoring is None or censoring.horizon < 0:
+    sample = arms.sample
+    if not arms.measure.is_timed:
         raise ModelError(
             "Survival curves need a censored time. Build the study with "
             + argument("event")
@@ -34,10 +34,11 @@ def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, opti
             + ".",
             argument="event",
         )
-    arms, is_survival, label = _arms_of(arms, levels), censoring.cause is None, sample.roles.labels
-    last = censoring.horizon or min(
-        sample.outcome[arms.population.members(each.observations)[-1]] for each in arms.groups
-    )
+    arms = _arms_of(arms, levels)
+    cause = cause_of(arms.measure)
+    is_survival = cause is None
+    label = sample.roles.labels
+    last = _last_time(arms)
     times = sorted(set(arguments.numbers("times", np.linspace(0, last, 11) if times is None else times, 0)))
     estimands = [Estimand.of_arm(place) for place in range(len(arms.groups))]
 
@@ -62,7 +63,7 @@ def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, opti
     fields["_context"] = replace(
         context,
         estimand=("Probability of no " if is_survival else "Cumulative incidence of ")
-        + event_words(sample, censoring.cause)
+        + event_words(sample, cause)
         + arm
         + whom,
         units="Survival" if is_survival else "Cumulative incidence",
@@ -71,6 +72,13 @@ def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, opti
         estimate=np.nan,
     )
     return Curves(parameter=None, **fields)
+
+
+def _last_time(arms: Arms) -> float:
+    """The horizon; or for a quantile, which has none, the end of the shortest follow-up of any arm."""
+    if isinstance(arms.measure, HorizonMeasure):
+        return arms.measure.horizon
+    return min(arms.sample.outcome[arms.population.members(group.observations)[-1]] for group in arms.groups)
 
 
 def _arms_of(arms: Arms, levels: Any) -> Arms:

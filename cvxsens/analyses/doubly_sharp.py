@@ -22,6 +22,7 @@ from cvxsens.analyses.e_values import Plain, e_values
 from cvxsens.analyses.search import FARTHEST, Family, Path, first_crossing, gap_to, null_and_margin
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.measures import OutcomeMean
 from cvxsens.errors import ModelError, argument, python_only, refuse_any, warned
 from cvxsens.intervals.options import Options
 from cvxsens.intervals.wald import ArmBound, Wald
@@ -79,12 +80,12 @@ def _require_served(arms: Arms) -> None:
             "interval would ignore their error. Pass a query as " + argument("among", python="among") + ", " + instead,
         ),
         (
-            arms.measure.censoring,
+            arms.measure.is_timed or arms.measure.loss,
             subject + " cannot serve censored times or dropout: its interval would ignore the error in the chance of "
             "being complete. Use " + resample + ".",
         ),
         (
-            arms.population.factors,
+            arms.coefficients,
             subject
             + " needs numbers as coefficients. Use "
             + resample
@@ -92,7 +93,7 @@ def _require_served(arms: Arms) -> None:
             + ".",
         ),
         (
-            not arms.measure.is_mean,
+            not isinstance(arms.measure, OutcomeMean),
             subject
             + " bounds means, and this study's statistic is a quantile. Leave "
             + argument("quantile", python="statistic")
@@ -117,9 +118,7 @@ class _Analysis:
             *(cross_fit(arms.fits, methods, folds, replace(options, seed=each)) for each in seeds), strict=True
         )
         recipe = replace(arms.fits.recipe, outcome_model=None, stabilized=True)
-        context = describe(
-            Arms(Fits(recipe, arms.fits.draws, nominal[0]), arms.population, arms.measure), estimand, None
-        )
+        context = describe(Arms(Fits(recipe, arms.fits.draws, nominal[0]), arms.question), estimand, None)
         self._fitted, self._splits = WorkerPayload("fits", fitted), range(repeats)
         self._found: dict[float, Wald] = {}
         # A learner that is refitted at each gamma is slow, and its bounds are too rough for a fine root.

@@ -13,7 +13,7 @@ import numpy as np
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.cvx.portable import Portable
-from cvxsens.endpoints.answer import Answer, nominal_estimate
+from cvxsens.endpoints.solving import nominal_estimate, solve_model
 from cvxsens.intervals.bootstrap import Bootstrap
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.results.report import formatter, notes_that_hold, percent, span
@@ -55,7 +55,7 @@ def weighted(arms: Arms, bootstrap: Bootstrap | None, estimand: Estimand) -> Pla
     """The weighted estimate, and with a ``bootstrap`` its interval."""
     if bootstrap is None:
         return nominal_estimate(arms, estimand), None
-    answer = Answer.of(partial(OddsRatio, 1), arms, estimand, SolverChoice())
+    answer = solve_model(partial(OddsRatio, 1), arms, estimand, SolverChoice())
     return nominal_estimate(arms, estimand), bootstrap.intervals([answer], "E-value")[0].limits
 
 

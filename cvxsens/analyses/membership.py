@@ -19,16 +19,20 @@ from cvxsens.containers import grouped
 from cvxsens.cvx.evaluation import is_evaluable, weights_involved
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import Variables, linked
-from cvxsens.endpoints.answer import advice_after, refuse_shared_variables, require_one_horizon
+from cvxsens.endpoints.answer import advice_after
 from cvxsens.endpoints.endpoint import sided
+from cvxsens.endpoints.requirements import refuse_shared_variables, require_one_horizon
 from cvxsens.errors import SolverError, listing
 from cvxsens.models.base import ConstraintSet, name_of
 from cvxsens.models.building import ArmsProgram, build_programs
 from cvxsens.models.scoped import holding_in, scoped_sets, stated_together
 from cvxsens.results.membership import Membership
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.multipliers import NONNEGATIVE
-from cvxsens.solve.program import Objective, Program, Status
+from cvxsens.solve.constraints import NONNEGATIVE
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import solve
+from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 from cvxsens.solve.translation import with_compiled
 from cvxsens.solve.violations import violations
@@ -76,7 +80,7 @@ def _violated(program: ArmsProgram, given: dict[int, Floats], tolerance: float) 
             yield (arm.group.level, NONNEGATIVE, "lower limits"), -own.min(), arm.observations[negative]
     weights = np.concatenate([given[arm.group.code] for arm in program.arms])
     with CVXPY_LOCK:
-        for key, amount, find_weights in violations(program, weights, tolerance):
+        for key, amount, find_weights in violations(program.region, weights, tolerance):
             names = key.level, program.sets[key.number].name, key.term
             yield names, np.inf if np.isnan(amount) else float(amount), program.observations[find_weights()]
         yield from _with_auxiliary_variables(program, weights, tolerance)
@@ -84,24 +88,26 @@ def _violated(program: ArmsProgram, given: dict[int, Floats], tolerance: float) 
 
 def _with_auxiliary_variables(program: ArmsProgram, weights: Floats, tolerance: float) -> Iterator[_Violated]:
     """Constraints that share such a variable are met together or not at all, and it takes a solve to tell which."""
-    known = {each.id for each in program.variables.weights}
-    others = {key: [each for each in own.variables() if each.id not in known] for key, own in program.written.items()}
-    keys = [key for key, own in others.items() if own or not is_evaluable(program.written[key])]
+    known = {each.id for each in program.region.variables.weights}
+    others = {
+        key: [each for each in own.variables() if each.id not in known] for key, own in program.region.written.items()
+    }
+    keys = [key for key, own in others.items() if own or not is_evaluable(program.region.written[key])]
     for group in linked([others[key] for key in keys]):
-        tied = {keys[place]: program.written[keys[place]] for place in group}
+        tied = {keys[place]: program.region.written[keys[place]] for place in group}
         names = " & ".join(dict.fromkeys(program.sets[key.number].name for key in tied))
-        solution = solve(_least_move(tied, program.variables, np.maximum(weights, 0)), -1, SolverChoice())
+        solution = solve(_least_move(tied, program.region.variables, np.maximum(weights, 0)), -1, SolverChoice())
         if solution.outcome not in (Status.OPTIMAL, Status.INFEASIBLE):
             raise SolverError(
                 f"{solution.method} failed to tell whether the weights are in {names}: {solution.message}."
                 + advice_after(solution, SolverChoice())
             )
-        distance = np.inf if solution.combined is None else float(solution.combined[0, -1] / np.sqrt(program.n))
+        distance = np.inf if solution.combined is None else float(solution.combined[0, -1] / np.sqrt(program.region.n))
         if distance > tolerance * np.sqrt(np.mean(weights**2)):
             shares = {key: each.influence for key, each in solution.multipliers(0).items() if key in tied}
             least = 1e-4 * np.nanmax([0.0, *shares.values()])
             terms = listing(key.term for key in tied if not shares.get(key, np.inf) < least)
-            involved = weights_involved(list(tied.values()), program.variables)
+            involved = weights_involved(list(tied.values()), program.region.variables)
             yield (keys[group[0]].level, names, terms), distance, program.observations[involved]
 
 
@@ -116,8 +122,9 @@ def _least_move(constraints: dict[Any, Any], variables: Variables, weights: Floa
         Objective(np.eye(1, n + 1, n), divisor=size),
         Variables([*variables.weights, distance], variables.auxiliary),
     )
-    program = Program(np.ones((1, n + 1)), np.array([size]), objective, variables=layout)
-    return with_compiled(program, constraints | {sign: sign * moves <= distance / np.sqrt(n) for sign in (-1, 1)})
+    region = FeasibleRegion(np.ones((1, n + 1)), np.array([size]), variables=layout)
+    within_distance = {sign: sign * moves <= distance / np.sqrt(n) for sign in (-1, 1)}
+    return Program(with_compiled(region, constraints | within_distance), objective)
 
 
 def _frame(violated: list[_Violated], index: Any) -> Any:

@@ -13,9 +13,10 @@ from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.data.treatment import find_level
-from cvxsens.endpoints.answer import Answer, require_limits, require_one_horizon
-from cvxsens.endpoints.combination import with_sum_of_means
 from cvxsens.endpoints.endpoint import sided
+from cvxsens.endpoints.problem import Problem
+from cvxsens.endpoints.requirements import require_limits, require_one_horizon
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet
 from cvxsens.models.building import build_programs
@@ -38,9 +39,10 @@ def problem(model: ConstraintSet, arms: Arms, estimand: Estimand, level: Hashabl
         program, *unweighted = build_programs(
             own, sided([arms.one(group, repeat=True) for group in groups], asked, side), "export"
         )
-        objective = with_sum_of_means(program, np.array(list(map(asked.coefficient, program.places))), choice).objective
+        coefficients = np.array([asked.coefficient(place) for place in program.places])
+        objective = Problem(program, choice).with_sum_of_means(coefficients).objective
         if not arms.measure.is_linear:
-            (answer := Answer.of(lambda: model, arms, estimand, choice)).require_bounds()
+            (answer := solve_model(lambda: model, arms, estimand, choice)).require_bounds()
             objective = arms.measure.objective_at(
                 objective, answer.means[asked.places, int(side == "upper")], SIGNS[side]
             )

@@ -16,6 +16,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.emptiness import FIND_LEAST_FEASIBLE
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import BootstrapWarning, InfeasibleError, ModelError, argument, refuse_any, warned
 from cvxsens.intervals.bootstrap import Bootstrap
 from cvxsens.intervals.notes import doubts_about, resampling_notes
@@ -25,7 +26,7 @@ from cvxsens.models.scoped import take_counts
 from cvxsens.results.interval import Interval
 from cvxsens.results.report import family_name, notes_that_hold
 from cvxsens.results.sensitivity_value import SensitivityValue
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 
 _LOOKS, _RESAMPLED_LOOKS = 16, 6
@@ -42,7 +43,7 @@ class _Walk:
         self.last_value = math.nan
 
     def solve(self, value: float) -> Answer:
-        return Answer.of(self.family.at(value), self.arms, self.estimand, self.choice)
+        return solve_model(self.family.at(value), self.arms, self.estimand, self.choice)
 
     def at(self, value: float) -> tuple[float, float] | None:
         """The bounds, or None if the set is empty. A step may overshoot to where a bound is only a supremum."""
@@ -59,7 +60,7 @@ class _Walk:
         if status is Status.FAILED:
             solved.require_bounds()
         self.last, self.last_value = solved, value
-        self.bounds[value] = tuple(self.estimand.combine(solved.means[None])[0][0].tolist())
+        self.bounds[value] = solved.extremes
         return self.bounds[value]
 
     def solved(self, path: Path) -> Answer:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
-from cvxsens.endpoints.answer import Answer
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import ModelError, SolverError
 from cvxsens.models.base import ConstraintSet
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import MismatchError, SolverChoice, UnknownSolverError, installed
 
 AUTOMATIC = "auto"
@@ -38,7 +38,7 @@ def compare(
     if unused := set(options) - set(names):
         raise ModelError(f"solver_options names {', '.join(sorted(unused))}, which is not among the solvers compared.")
     # This also makes the fits, which are the same for every solver and so stay out of the times.
-    reference = Answer.of(lambda: model, arms, estimand, SolverChoice())
+    reference = solve_model(lambda: model, arms, estimand, SolverChoice())
     frame = pd.DataFrame([_row(name, options.get(name), model, arms, estimand) for name in names], columns=_COLUMNS)
     if reference.solver_status is Status.OPTIMAL:
         bounds, expected = frame[["lower", "upper"]].to_numpy(float), np.array(reference.require_bounds())
@@ -52,7 +52,7 @@ def _row(name: str, options: Any, model: ConstraintSet, arms: Arms, estimand: Es
     try:
         choice = SolverChoice.of(None if name == AUTOMATIC else name, options)
         started = time.perf_counter()
-        answer = Answer.of(lambda: model, arms, estimand, choice)
+        answer = solve_model(lambda: model, arms, estimand, choice)
         seconds = time.perf_counter() - started
     except UnknownSolverError:
         raise

@@ -16,7 +16,7 @@ from cvxsens.arrays import Bools
 from cvxsens.data.columns import plain_label
 from cvxsens.data.limits import MOST_SUBGROUPS
 from cvxsens.data.table import as_printed
-from cvxsens.endpoints.answer import Answer
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import DataError, argument, python_only
 from cvxsens.intervals.options import Options
 from cvxsens.models.scopes import column_names, levels_of
@@ -31,11 +31,11 @@ def subgroups(
 
     def rows() -> Iterator[Row]:
         for level, words, members in _levels(arms, columns):
-            part = Arms(arms.fits, arms.population.narrowed(members, f"where {words}"), arms.measure)
+            part = arms.asking(replace(arms.question, population=arms.population.narrowed(members, f"where {words}")))
             _require_every_arm(part, words, columns)
             few.extend(f"{words}: {text}" for text in few_events(part))
             for key, make in models:
-                answer, size = Answer.of(make, part, estimand, options.choice), part.population_weights[0]
+                answer, size = solve_model(make, part, estimand, options.choice), part.population_weights[0]
                 first = {"value": level} if key is None else {"subgroup": level, "value": key}
                 figures = {"n": np.count_nonzero(size[part.population.kept]), "estimate": estimate_of(answer)}
                 yield first | figures, words if key is None else f"{words}, {key_text(key, parameter)}", answer

@@ -4,105 +4,147 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxsens.arms.measures import Measure
+from cvxsens.arms.source import Source
+from cvxsens.arms.stage import Stage
+from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Bools, Floats, Ints
-from cvxsens.containers import Memo
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import CvxsensError
-from cvxsens.solve.methods.odds_ratio_scan import OddsRatioScan
-from cvxsens.solve.program import Objective
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.tail_sums import OddsSums
+
+
+class TrainingData(NamedTuple):
+    """What a set's own fit learns from: the whole arm in the full sample, whatever the population."""
+
+    sample: Sample
+    observations: Ints
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class ArmData:
-    """An arm's mean is ``augmentation`` plus the mean of ``values`` under the combined weights ``sample_weights * w``.
+    """A ``source`` of outcomes, the ``target`` that it stands for, and the ``stages`` that lie between them.
 
-    ``observations`` are positions in the sample, in the order of ``w``. ``target`` picks the arm's target population
-    from the sample, whose sample weights are ``population``. ``place`` is the arm's position among the study's. For a
-    block of resamples, the arrays that vary have a row for each.
+    The weights ``w`` are those of the first stage, and the later stages keep their fitted weights. The arm's mean is
+    ``augmentation`` plus the mean of ``values`` under the combined weights ``sample_weights * w``. For a block of
+    resamples, the arrays that vary have a row for each.
     """
 
-    group: Group
-    place: int
-    sample: Sample
+    source: Source
+    target: TargetPopulation
+    stages: tuple[Stage, ...]
     measure: Measure
-    cache: Memo
-    """What is worked out on the full sample once in an analysis, and then held fixed in the resamples."""
-    training: Callable[[ArmData], tuple[Sample, Ints, Floats]]
-    """What a set's own fit in an arm learns from: the sample, the observations, and their values."""
-    is_full_sample: bool
-    observations: Ints
-    outcome: Floats
+    place: int
+    """The arm's position among the study's."""
     values: Floats
     augmentation: Floats
-    sample_weights: Floats
-    find_nominal: Callable[[], Floats]
-    population: Floats
-    target: Ints | slice
     stabilized: bool
-    no_target: str = ""
-    """Why its target population is not known, if it is not."""
-    least_follow_up: float = 1.0
-    """The least modelled chance of being complete, among all the arm's observations in the first resample."""
-    prediction: Any = None
-    """Of the outcome, for every observation of the sample; None if the values are not residuals."""
+    is_full_sample: bool
+    find_training_data: Callable[[], TrainingData]
+    prediction: Floats | None = None
+    """The predicted outcome of every observation of the sample; None if the values are not residuals."""
     scale: Floats | None = None
-    """In the first resample, any observation's value is ``scale * (measure.values - prediction)``. None is idle."""
+    """If the coefficient varies, any observation's value in the first resample is its residual times this."""
     failures: Mapping[int, CvxsensError] = field(default_factory=dict)
-    """The resamples of its block in which the arm cannot be made. Their rows are stand-ins."""
+    """The resamples of a block in which the arm cannot be made. Their rows are stand-ins."""
 
     def __len__(self) -> int:
-        return len(self.observations)
+        return len(self.source.observations)
+
+    @property
+    def sample(self) -> Sample:
+        return self.source.sample
+
+    @property
+    def group(self) -> Group:
+        return self.source.group
+
+    @property
+    def observations(self) -> Ints:
+        return self.source.observations
+
+    @property
+    def outcome(self) -> Floats:
+        return self.source.outcome
+
+    @property
+    def stage(self) -> Stage:
+        """The stage whose weights are ``w``."""
+        return self.stages[0]
+
+    @property
+    def nominal(self) -> Floats:
+        return self.stage.fitted
+
+    @property
+    def size(self) -> Floats:
+        """The size of the target population."""
+        return self.target.size
 
     @cached_property
-    def target_observations(self) -> Ints:
-        return np.arange(self.sample.n)[self.target]
-
-    @cached_property
-    def target_weights(self) -> Floats:
-        return self.population[..., self.target]
-
-    @cached_property
-    def size(self) -> Any:
-        """Of the target population."""
-        return self.target_weights @ np.ones(self.target_weights.shape[-1])
+    def sample_weights(self) -> Floats:
+        """All that multiplies ``w`` in a sum: the source's sample weights, and the later stages' fitted weights."""
+        product = self.source.sample_weights
+        for stage in self.stages[1:]:
+            product = product * stage.fitted
+        return product
 
     @cached_property
     def objective(self) -> Objective:
         """The arm's mean."""
-        denominator, divisor = (np.ones(len(self)), 1.0) if self.stabilized else (None, self.size)
-        return Objective(np.atleast_2d(self.values), denominator, divisor, self.augmentation)
+        values = np.atleast_2d(self.values)
+        if self.stabilized:
+            return Objective(values, np.ones(len(self)), constant=self.augmentation)
+        return Objective(values, divisor=self.size, constant=self.augmentation)
 
     @cached_property
-    def odds_ratio_scan(self) -> OddsRatioScan | None:
-        """For a block of resamples. Its sums serve a whole sweep."""
-        if not (self.sample_weights.ndim == 2 and self.stabilized and self.measure.is_linear):
+    def odds_sums(self) -> OddsSums | None:
+        """The sums that all values of gamma share in a block of resamples; None where they cannot serve."""
+        is_block = self.source.sample_weights.ndim == 2
+        if not (is_block and self.stabilized and self.measure.is_linear):
             return None
-        odds = self.find_nominal() - self.group.offset
-        return OddsRatioScan(self.objective, self.sample_weights, odds, self.group.offset) if odds.min() >= 0 else None
+        odds = self.nominal - self.stage.offset
+        if odds.min() < 0:
+            return None
+        return OddsSums(self.objective, self.sample_weights, odds, self.stage.offset)
 
     def nominal_value(self) -> Floats:
         """The arm's value with no hidden confounding, in each resample that it holds."""
-        return self.measure.at(self.objective, np.atleast_2d(self.sample_weights * self.find_nominal()))
+        return self.measure.at(self.objective, np.atleast_2d(self.sample_weights * self.nominal))
 
-    def totals(self, matrix: Floats) -> Floats:
-        """The totals of some columns of the sample over the target population."""
-        return self.target_weights @ matrix[self.target]
+    def part(self, columns: Ints, target: TargetPopulation | None = None) -> ArmData:
+        """The observations at these positions of ``w``, and perhaps another target for them."""
+        return replace(
+            self,
+            source=self.source.part(columns),
+            target=target or self.target,
+            stages=tuple(stage.part(columns) for stage in self.stages),
+            values=self.values[..., columns],
+        )
 
-    def part(self, columns: Ints, **changes: Any) -> ArmData:
-        """The observations at these positions of ``w``."""
-        picked: dict[str, Any] = {"find_nominal": cache(lambda: np.take(self.find_nominal(), columns, axis=-1))}
-        for name in ("observations", "outcome", "values", "sample_weights"):
-            picked[name] = getattr(self, name)[..., columns]
-        return replace(self, **picked | changes)
-
-    def among(self, kept: Bools) -> tuple[Ints, ArmData]:
+    def among(self, is_kept: Bools) -> tuple[Ints, ArmData]:
         """The positions in ``w`` of the observations that a mask keeps, and the arm as if they were the whole study."""
-        columns = np.flatnonzero(kept[self.observations])
-        return columns, self.part(columns, target=self.target_observations[kept[self.target]])
+        columns = np.flatnonzero(is_kept[self.observations])
+        target = self.target.narrowed(np.flatnonzero(is_kept[self.target.members]))
+        return columns, self.part(columns, target)
+
+    def in_resample(self, b: int, columns: Ints, sample_weights: Floats) -> ArmData:
+        """From a block, the observations at these positions in one resample, with their sample weights there."""
+        source = Source(self.sample, self.group, self.observations[columns], self.outcome[columns], sample_weights)
+        return replace(
+            self,
+            source=source,
+            target=self.target.in_resample(b),
+            stages=tuple(stage.in_resample(b, columns) for stage in self.stages),
+            values=self.values[b % len(self.values), columns],
+            augmentation=self.augmentation[b],
+            prediction=None if self.prediction is None else self.prediction[b],
+        )

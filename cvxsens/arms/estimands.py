@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cvxsens import arguments
-from cvxsens.arms.factors import Factors
-from cvxsens.arms.measures import Measure
+from cvxsens.arms.coefficients import StatedCoefficients
+from cvxsens.arms.measures import Measure, OutcomeMean
 from cvxsens.arms.populations import Population
 from cvxsens.arrays import Floats
 from cvxsens.data.binding import unmarked
@@ -224,16 +224,17 @@ def every_level(sample: Sample) -> tuple[Group, ...]:
 
 def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
     """With ``levels`` for one pair, and without for several."""
-    kind = "Average effect" if measure.is_mean else "Effect"
-    outcome = measure.words.removeprefix("mean ") if measure.is_mean else f"the {measure.words}"
+    kind = "Average effect" if isinstance(measure, OutcomeMean) else "Effect"
+    outcome = measure.words.removeprefix("mean ") if isinstance(measure, OutcomeMean) else f"the {measure.words}"
     subject = f"{'' if levels else 's'} of {sample.roles.labels(sample.roles.treatment)}" + (levels and f" ({levels})")
     return f"{kind}{subject} on {outcome}"
 
 
 def resolve(
     estimand: str | Contrast | Policy, effect: str, sample: Sample, measure: Measure, population: Population
-) -> tuple[tuple[Group, ...], Estimand, Population]:
-    """The population gains the factors of any coefficients that vary."""
+) -> tuple[tuple[Group, ...], Estimand, StatedCoefficients | None]:
+    """The arms, how they combine, and any coefficients that vary over the observations."""
+    varying = None
     arms: Sequence[tuple[int, int | None, float]]
     whom = population.suffix
     if isinstance(estimand, Contrast | Policy):
@@ -241,7 +242,7 @@ def resolve(
         numbers, factors = _numbers_and_factors(stated, sample, population)
         if factors or (isinstance(estimand, Policy) and set(numbers.values()) - {-1, 1}):
             require_linear(measure, "A coefficient that varies, or a rule that mixes the arms,")
-        population = replace(population, factors=Factors(factors) if factors else None)
+        varying = StatedCoefficients(factors) if factors else None
         # Those on whom two rules agree drop out of their difference, but not out of their ratio.
         is_weighting = effect == "ratio" and isinstance(estimand, Contrast)
         if effect != "difference" and any(each.min() < 0 or not is_weighting for each in factors.values()):
@@ -253,7 +254,11 @@ def resolve(
         words = _contrast_words(estimand, numbers, sample, measure, whom or " over all observations", effect)
     elif estimand in NON_RESPONSE:
         arms = [(1, None if estimand == "mean" else 0, 1.0)]
-        words = f"Mean of {sample.roles.labels(sample.roles.outcome)}" if measure.is_mean else f"The {measure.words}"
+        words = (
+            f"Mean of {sample.roles.labels(sample.roles.outcome)}"
+            if isinstance(measure, OutcomeMean)
+            else f"The {measure.words}"
+        )
         words += (whom or " over all observations") if estimand == "mean" else f" among the non-respondents{whom}"
     else:
         treated = _treated(sample)
@@ -270,7 +275,7 @@ def resolve(
     made = make_estimand(sample, measure, range(len(arms)), [value for *_, value in arms], effect, words)
     if isinstance(estimand, Policy) and len(terms_of(estimand)) == 1:
         made = replace(made, units=measure.words[0].upper() + measure.words[1:], is_comparison=False)
-    return groups, made, population
+    return groups, made, varying
 
 
 def require_linear(measure: Measure, subject: str) -> None:

@@ -2,78 +2,69 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from cvxsens.arms.censoring import Censoring
-from cvxsens.arms.statistics import Quantile, Risk
+from cvxsens.arms.loss import Censoring, Dropout, Loss
+from cvxsens.arms.statistics import Quantile, RestrictedMean, Risk, Statistic
 from cvxsens.arrays import Floats
 from cvxsens.data.events import Cause, check_times, describe_cause, event_code
 from cvxsens.data.sample import Sample
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.program import Objective, Program, Solution
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import Optimiser
+from cvxsens.solve.program import Program
 from cvxsens.solve.quantile import extreme_quantile, scanned_quantile, share_of
-from cvxsens.solve.solvers import SolverChoice
+from cvxsens.solve.solution import Solution
 
 _UNITS = ("years", "months", "weeks", "days", "hours", "minutes")
 
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """An arm's value is the weighted mean of ``values``, which has one for each observation of the sample."""
+    """An arm's value is the weighted mean of ``values``, unless a subclass summarises them otherwise."""
 
     noun: ClassVar[str] = "mean"
     is_linear: ClassVar[bool] = True
     """Whether it is linear in the weights' shares, so that it splits into sums."""
+    is_timed: ClassVar[bool] = False
+    """Whether the outcome is a censored time."""
 
     words: str
     values: Floats
-    censoring: Censoring | None = None
+    """One for each observation of the sample. Only those of the complete observations count."""
+    loss: Loss | None
+    """How observations come to be incomplete, if any can."""
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
-        """The values, if there are just two, or all are 0 or 1."""
+        """The lesser and the greater value, if there are just two, or all are 0 or 1."""
         known = self.values[~np.isnan(self.values)]
-        low, high = float(known.min()), float(known.max())
+        low = float(known.min())
+        high = float(known.max())
         if not np.all((known == low) | (known == high)):
             return None
-        return (0.0, 1.0) if {low, high} <= {0, 1} and self.horizon != 0 else (low, high)  # At 0 no event can happen.
-
-    @property
-    def horizon(self) -> float:
-        """Below 0 unless the outcome is a censored time."""
-        return -np.inf if self.censoring is None else self.censoring.horizon
+        return (0.0, 1.0) if {low, high} <= {0, 1} else (low, high)
 
     @property
     def extent(self) -> tuple[float, float]:
         """The range that the values of observations outside the sample must also keep to."""
-        return self.two_values or ((0.0, self.horizon) if self.horizon >= 0 else (-np.inf, np.inf))
+        return self.two_values or (-np.inf, np.inf)
 
     @property
-    def is_mean(self) -> bool:
-        """Whether it is the mean of the outcome itself."""
-        return self.is_linear and self.horizon < 0
-
-    @property
-    def is_kaplan_meier(self) -> bool:
-        """Whether censoring is made up for by the Kaplan–Meier estimate in the weighted arm, and not by a model."""
-        return self.censoring is not None and self.censoring.model is None
-
-    @property
-    def is_quantile_of_time(self) -> bool:
-        """It is then found from the risk at many horizons. Its own is 0, at which every observation is complete."""
-        return not self.is_linear and self.horizon == 0
+    def needs_nominal(self) -> bool:
+        """Whether the nominal weights are needed to make up for loss, as they are by a Kaplan–Meier estimate."""
+        return self.loss is not None and self.loss.model is None
 
     def at(self, mean: Objective, combined: Floats) -> Floats:
         """An arm's value at some combined weights, given the objective that is its mean."""
         return mean.at(combined)
 
-    def optimise(self, program: Program, sign: int, choice: SolverChoice) -> Solution:
+    def optimise(self, optimiser: Optimiser, program: Program, sign: int) -> Solution:
         """An arm's greatest or least value, given the program whose objective is its mean."""
-        return solve(program, sign, choice)
+        return optimiser.solve(program, sign)
 
     def objective_at(self, mean: Objective, optimum: Floats, sign: int) -> Objective:
         """The objective whose optimal weights give the arm that value."""
@@ -81,48 +72,145 @@ class Measure:
 
 
 @dataclass(frozen=True, eq=False)
+class OutcomeMean(Measure):
+    """The mean of the outcome itself."""
+
+    @classmethod
+    def of(cls, sample: Sample, loss: Loss | None = None) -> OutcomeMean:
+        return cls(f"mean {_outcome_words(sample)}", sample.outcome, loss)
+
+
+@dataclass(frozen=True, eq=False)
 class QuantileMeasure(Measure):
-    """An arm's value is the weighted ``q`` quantile of ``values``."""
+    """The weighted ``q`` quantile of the outcome."""
 
-    noun, is_linear = "quantile", False
+    noun = "quantile"
+    is_linear = False
 
-    q: float = field(kw_only=True)
+    q: float
 
     def at(self, mean: Objective, combined: Floats) -> Floats:
         return scanned_quantile(mean.numerator[0], combined, combined, self.q, 1)
 
-    def optimise(self, program: Program, sign: int, choice: SolverChoice) -> Solution:
-        return extreme_quantile(program, self.q, sign, choice)
+    def optimise(self, optimiser: Optimiser, program: Program, sign: int) -> Solution:
+        return extreme_quantile(optimiser, program, self.q, sign)
 
     def objective_at(self, mean: Objective, optimum: Floats, sign: int) -> Objective:
         """The weights that reach a quantile are those that move the most weight past it."""
-        return share_of(mean.numerator >= optimum[:, None] if sign > 0 else mean.numerator > optimum[:, None])
+        if sign > 0:
+            return share_of(mean.numerator >= optimum[:, None])
+        return share_of(mean.numerator > optimum[:, None])
 
 
-def measure_of(statistic: Any, sample: Sample) -> Measure:
-    roles, cause = sample.roles, getattr(statistic, "cause", None)
-    outcome, censoring = roles.labels(roles.outcome), None
+@dataclass(frozen=True, eq=False)
+class HorizonMeasure(Measure):
+    """A mean of what happens to a censored time up to a horizon."""
+
+    is_timed = True
+
+    loss: Censoring
+    cause: Cause = None
+    """With competing events, the one that counts."""
+
+    @property
+    def horizon(self) -> float:
+        return self.loss.horizon
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedMeanMeasure(HorizonMeasure):
+    """The mean of the time, cut off at the horizon."""
+
+    @classmethod
+    def of(cls, sample: Sample, horizon: float) -> RestrictedMeanMeasure:
+        censoring = Censoring.of(sample, horizon)
+        words = f"restricted mean {_outcome_words(sample)} up to {censoring.horizon:g}"
+        return cls(words, np.minimum(sample.outcome, censoring.horizon), censoring)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        return self.two_values or (0.0, self.horizon)
+
+
+@dataclass(frozen=True, eq=False)
+class RiskMeasure(HorizonMeasure):
+    """The share with the event by the horizon."""
+
+    @classmethod
+    def of(cls, sample: Sample, horizon: float, cause: Cause) -> RiskMeasure:
+        censoring = Censoring.of(sample, horizon)
+        has_event = (sample.events == event_code(sample, cause)) & (sample.outcome <= censoring.horizon)
+        words = f"risk of {event_words(sample, cause)} by {_time_words(sample, horizon)}"
+        return cls(words, has_event.astype(float), censoring, cause)
+
+    @cached_property
+    def two_values(self) -> tuple[float, float]:
+        if self.horizon == 0:  # No time has passed in which an observation outside the sample could have the event.
+            return float(self.values.min()), float(self.values.max())
+        return 0.0, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class TimeQuantile(Measure):
+    """The first time at which the risk reaches ``q``. It is found from the `RiskMeasure` at many horizons.
+
+    Each of those has its own incomplete observations, so this measure has no loss itself.
+    """
+
+    noun = "quantile"
+    is_linear = False
+    is_timed = True
+
+    q: float
+    is_kaplan_meier: bool
+
+    @property
+    def needs_nominal(self) -> bool:
+        return self.is_kaplan_meier
+
+
+def measure_of(statistic: Statistic | None, sample: Sample) -> Measure:
+    roles = sample.roles
     if roles.event is not None:
-        check_times(sample, cause)
+        check_times(sample, statistic.cause if isinstance(statistic, Risk) else None)
     if isinstance(statistic, Risk):
-        return risk_measure(sample, statistic.horizon, cause)
-    if roles.event is not None or roles.censoring is not None:
-        censoring = Censoring.of(sample, -np.inf if roles.event is None else getattr(statistic, "horizon", 0.0))
+        return RiskMeasure.of(sample, statistic.horizon, statistic.cause)
+    if isinstance(statistic, RestrictedMean):
+        return RestrictedMeanMeasure.of(sample, statistic.horizon)
+    if isinstance(statistic, Quantile) and roles.event is not None:
+        words = _quantile_words(sample, statistic.q)
+        return TimeQuantile(words, sample.outcome, None, statistic.q, is_kaplan_meier=roles.censoring is None)
+    dropout = None if roles.censoring is None else Dropout.of(sample)
     if isinstance(statistic, Quantile):
-        name = "median" if statistic.q == 0.5 else f"{statistic.q:g} quantile of"
-        return QuantileMeasure(f"{name} {outcome}", sample.outcome, censoring, q=statistic.q)
-    if censoring is None or statistic is None:
-        return Measure(f"mean {outcome}", sample.outcome, censoring)
-    horizon = censoring.horizon
-    return Measure(f"restricted mean {outcome} up to {horizon:g}", np.minimum(sample.outcome, horizon), censoring)
+        return QuantileMeasure(_quantile_words(sample, statistic.q), sample.outcome, dropout, statistic.q)
+    return OutcomeMean.of(sample, dropout)
 
 
-def risk_measure(sample: Sample, horizon: float, cause: Cause) -> Measure:
-    censoring, names = Censoring.of(sample, horizon, cause), [sample.roles.labels(time := sample.roles.outcome), time]
-    by = next((f"{horizon:g} {name}" for name in names if str(name).lower() in _UNITS), f"time {horizon:g}")
-    has_event = (sample.events == event_code(sample, cause)) & (sample.outcome <= censoring.horizon)
-    return Measure(f"risk of {event_words(sample, cause)} by {by}", 1.0 * has_event, censoring)
+def cause_of(measure: Measure) -> Cause:
+    """The competing event that counts, if the measure names one."""
+    return measure.cause if isinstance(measure, HorizonMeasure) else None
 
 
 def event_words(sample: Sample, cause: Cause) -> str:
-    return sample.roles.labels(sample.roles.event) + ("" if cause is None else f" ({describe_cause(cause)})")
+    event = sample.roles.labels(sample.roles.event)
+    if cause is None:
+        return event
+    return f"{event} ({describe_cause(cause)})"
+
+
+def _outcome_words(sample: Sample) -> str:
+    return sample.roles.labels(sample.roles.outcome)
+
+
+def _quantile_words(sample: Sample, q: float) -> str:
+    if q == 0.5:
+        return f"median {_outcome_words(sample)}"
+    return f"{q:g} quantile of {_outcome_words(sample)}"
+
+
+def _time_words(sample: Sample, time: float) -> str:
+    """With its unit, if the outcome's label or name is one."""
+    for name in (_outcome_words(sample), sample.roles.outcome):
+        if str(name).lower() in _UNITS:
+            return f"{time:g} {name}"
+    return f"time {time:g}"

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.arms.factors import Factors
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.draws import Group
 from cvxsens.data.query import Query
@@ -23,14 +22,12 @@ class Population:
     """The observations that are ``kept``, weighted by the ``tilt`` of their scores. None means all, evenly.
 
     ``tilt`` gives a weight for each resample and observation. ``variables`` are those that its query reads.
-    The sizes of any ``factors`` of the estimand's coefficients multiply the weights further, in each arm.
     """
 
     words: str = ""
     kept: Bools | None = None
     tilt: Callable[[Any], Floats] | None = None
     variables: tuple[tuple[str, Any], ...] = ()
-    factors: Factors | None = None
 
     @property
     def suffix(self) -> str:

@@ -9,8 +9,9 @@ from cvxsens import arguments
 from cvxsens.arms import estimands
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
-from cvxsens.arms.measures import Measure, measure_of
+from cvxsens.arms.measures import Measure, OutcomeMean, measure_of
 from cvxsens.arms.populations import checked_among, population_of
+from cvxsens.arms.question import Question
 from cvxsens.arms.statistics import check_statistic
 from cvxsens.data.sample import Roles, Sample
 from cvxsens.data.terms import Terms
@@ -65,13 +66,13 @@ def set_up(
     population, measure = population_of(query, by_score, sample), measure_of(statistic, sample)
     _check_pairing(measure, outcome_model, stabilized)
 
-    groups, resolved, population = estimands.resolve(estimand, effect, sample, measure, population)
+    groups, resolved, coefficients = estimands.resolve(estimand, effect, sample, measure, population)
     check_weights(weighting, sample, groups)
     adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
     recipe = Recipe(sample, groups, weighting, adjustment, stabilized)
     if population.tilt is not None:
         require_scores(recipe, f"Choosing {population.words}")
-    arms = Arms(Fits.of_full_sample(recipe), population, measure)
+    arms = Arms(Fits.of_full_sample(recipe), Question(population, measure, coefficients))
     arms.require_observations()
     return arms, resolved
 
@@ -88,8 +89,8 @@ def require_scores(recipe: Recipe, purpose: str) -> None:
 
 
 def _check_pairing(measure: Measure, outcome_model: object, stabilized: bool) -> None:
-    if outcome_model is not None and not measure.is_mean:
-        why = "a censored time has no residual" if measure.horizon >= 0 else "a quantile is no sum of two parts"
+    if outcome_model is not None and not isinstance(measure, OutcomeMean):
+        why = "a censored time has no residual" if measure.is_timed else "a quantile is no sum of two parts"
         raise ModelError(
             f"An outcome model augments a mean, and cannot augment the {measure.words}: {why}. Leave "
             + argument("outcome_model")

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.held_fixed import HeldFixed
+from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Floats
 from cvxsens.data.design import Design
 from cvxsens.data.guarded import GuardedFrame
@@ -16,7 +19,21 @@ from cvxsens.errors import DataError, ModelError, suggestion
 
 Side = Literal["lower", "upper"]
 SIGNS: dict[Side, int] = {"lower": -1, "upper": 1}
+SIDE_COLUMNS: dict[Side, int] = {"lower": 0, "upper": 1}
+"""Where each side stands in an array of bounds."""
 TARGET_OF_OUTCOME = "the target of "
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What lies behind the `Arm` that one set is shown."""
+
+    data: ArmData
+    side: Side
+    held_fixed: HeldFixed
+    """What that set has worked out on the full sample."""
+    reads: set[str]
+    """The names of what the model's sets have read. A program's reuse and some notes depend on them."""
 
 
 class Arm:
@@ -60,8 +77,8 @@ class Arm:
     True
     """
 
-    def __init__(self, data: ArmData, side: Side, reads: set[str]) -> None:
-        self._view = data, side, reads
+    def __init__(self, view: View) -> None:
+        self._view = view
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(
@@ -80,17 +97,17 @@ class Arm:
 
     @property
     def side(self) -> Side:
-        self._view[2].add("side")
-        return self._view[1]
+        self._view.reads.add("side")
+        return self._view.side
 
     @property
     def offset(self) -> float:
-        return data_of(self).group.offset
+        return data_of(self).stage.offset
 
     @property
     def nominal(self) -> Floats:
-        self._view[2].add("nominal")
-        return _own(data_of(self).find_nominal())
+        self._view.reads.add("nominal")
+        return _own(data_of(self).nominal)
 
     @property
     def outcome(self) -> Floats:
@@ -109,7 +126,7 @@ class Arm:
 
     @property
     def size(self) -> float:
-        return with_target(data_of(self)).size
+        return float(known_target(data_of(self)).size)
 
     @property
     def data(self) -> Any:
@@ -150,15 +167,18 @@ class Arm:
             A formula or column names; by default the study's covariates. Levels, knots and centring come from the
             full sample, also in a resample.
         """
-        stated, rows = None if terms is None else Terms.of(terms), data_of(self).observations
-        return data_of(self).sample.design(stated, needed=rows).matrix[rows]
+        data = data_of(self)
+        design = data.sample.design(_terms_of(data, terms), needed=data.observations)
+        return design.matrix[data.observations]
 
     def target(self, terms: TermsLike | None = None) -> Floats:
         """The total of each column of `design` over the arm's target population, with its sample weights."""
-        data = with_target(data_of(self))
-        totals = data.totals((design := design_of(data, terms)).matrix)
+        data = data_of(self)
+        target = known_target(data)
+        design = design_of(data, terms)
+        totals = target.totals(design.matrix)
         if {column for columns in design.sources for column in columns} >= set(data.sample.outcome_columns):
-            self._view[2].add(f"{TARGET_OF_OUTCOME}{terms!r}")
+            self._view.reads.add(f"{TARGET_OF_OUTCOME}{terms!r}")
         if np.isnan(totals).any():
             raise DataError(
                 f"The terms {terms!r} read the outcome, which non-respondents lack, so they have no target."
@@ -171,23 +191,28 @@ def _own(array: Floats) -> Floats:
     return array.copy() if array.ndim == 1 else array
 
 
-def view_of(arm: Arm) -> tuple[ArmData, Side, set[str]]:
-    """Its data, its side, and the names of what has been read from it that a program's reuse or a note depends on."""
+def view_of(arm: Arm) -> View:
     return arm._view  # noqa: SLF001
 
 
 def data_of(arm: Arm) -> ArmData:
-    return view_of(arm)[0]
+    return view_of(arm).data
 
 
-def with_target(data: ArmData) -> ArmData:
-    if data.no_target:
+def known_target(data: ArmData) -> TargetPopulation:
+    if data.target.why_unknown:
         raise ModelError(
-            f"{data.no_target}, so the target population of those observations is unknown, and a set that needs "
-            "targets or arm.size cannot hold on them. Pick the observations by covariates, or use target='nominal'."
+            f"{data.target.why_unknown}, so the target population of those observations is unknown, and a set that "
+            "needs targets or arm.size cannot hold on them. Pick the observations by covariates, or use "
+            "target='nominal'."
         )
-    return data
+    return data.target
 
 
 def design_of(data: ArmData, terms: TermsLike | Terms | None, pretreatment: bool = False) -> Design:
-    return data.sample.design(None if terms is None else Terms.of(terms), pretreatment)
+    return data.sample.design(_terms_of(data, terms), pretreatment)
+
+
+def _terms_of(data: ArmData, terms: TermsLike | Terms | None) -> Terms | None:
+    """A set that names no terms has those of its stage."""
+    return data.stage.terms if terms is None else Terms.of(terms)

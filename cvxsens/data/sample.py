@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats, Ints
-from cvxsens.containers import Memo
 from cvxsens.data.columns import plain_label
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.events import read_events
@@ -147,8 +146,6 @@ class Sample:
         self.clusters = self.scheme.clusters
         self.strata = self.scheme.strata
         self._designs: dict[Terms, tuple[Formula | None, Design]] = {}
-        self.memo = Memo()
-        """What depends on the full sample alone."""
 
     def __getstate__(self) -> dict[str, object]:
         state = dict(vars(self))
@@ -320,7 +317,16 @@ class Sample:
 
     def with_covariates(self, covariates: Design) -> Sample:
         other = copy.copy(self)
-        other.covariates, other.memo = covariates, Memo()
+        other.covariates = covariates
+        return other
+
+    def with_outcome(self, outcome: Floats, complete: Ints, their_weights: Floats) -> Sample:
+        """The sample with another outcome, which counts only in some observations, and with their sample weights."""
+        other = copy.copy(self)
+        other.outcome = outcome
+        other.outcome_values = np.unique(outcome[complete])[:3]
+        other.sample_weights = self.sample_weights.copy()
+        other.sample_weights[complete] = their_weights
         return other
 
 

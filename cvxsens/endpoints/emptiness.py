@@ -16,8 +16,8 @@ from cvxsens.errors import CvxsensError, InfeasibleError, argument, listing, pyt
 from cvxsens.models.building import build_programs
 from cvxsens.models.estimating_equations import EstimatingEquations
 from cvxsens.models.scoped import ScopedSet, holding_in
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.program import Status
+from cvxsens.solve.optimiser import solve
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 
 _MOST_TOLERANCE = 1000.0
@@ -37,7 +37,7 @@ def explain_empty(empties: Sequence[Endpoint]) -> InfeasibleError:
     message = f"The set is empty (infeasible) in {empty.label}: {clash}."
     if others := [each.label for each in empties if each.label != empty.label]:
         message += f" It is also empty in {listing(others)}."
-    if crossed := int(empty.program.n_crossed[0]):
+    if crossed := int(empty.program.region.n_crossed[0]):
         message += (
             f" The limits cross for {crossed:,} observations: the lower, which is at least 0, is above the upper."
         )

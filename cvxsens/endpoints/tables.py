@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxsens.arms.view import SIGNS
+from cvxsens.arms.view import SIDE_COLUMNS, SIGNS
 from cvxsens.endpoints.answer import Answer
-from cvxsens.endpoints.combination import with_sum_of_means
 from cvxsens.endpoints.endpoint import Endpoint
 from cvxsens.models.scoped import Key, has_joint_set
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.multipliers import NONNEGATIVE
+from cvxsens.solve.constraints import NONNEGATIVE
 
 _BINDS = 1e-6
 
@@ -26,9 +24,7 @@ def extreme_weights(answer: Answer) -> Any:
         for place, side in endpoint.sides.items():
             if coefficient := answer.estimand.coefficient(place):
                 arm, extreme = endpoint.weights_of(place)
-                weights[0, arm.observations] = (
-                    arm.find_nominal() if answer.used_nominal or not arm.group.weighted else np.nan
-                )
+                weights[0, arm.observations] = arm.nominal if answer.used_nominal or not arm.group.weighted else np.nan
                 weights[1 + (coefficient * SIGNS[side] > 0), arm.observations] = extreme
     columns = {"level": pd.Series(sample.levels).to_numpy()[sample.codes], "outcome": sample.outcome}
     return pd.DataFrame(columns | dict(zip(("nominal", "lower", "upper"), weights, strict=True)), sample.table.index)
@@ -39,10 +35,10 @@ def arm_bounds(answer: Answer) -> Any:
     # Arms that are tied together are not at their own bounds when the effect is, so those are solved for.
     for endpoint in (each for each in answer.endpoints if len(each.sides) > 1):
         for slopes, (place, side) in zip(np.eye(len(endpoint.sides)), endpoint.sides.items(), strict=True):
-            alone = with_sum_of_means(endpoint.program, slopes, answer.choice)
-            means[place, int(side == "upper")] = solve(alone, SIGNS[side], answer.choice).value[0]
-    for cell, (_, curve) in answer.risks.items():  # An arm's own quantile that is not reached is infinite.
-        means[cell] = curve.time_reaching(curve.q, cell[1])
+            alone = endpoint.problem.with_sum_of_means(slopes)
+            means[place, SIDE_COLUMNS[side]] = endpoint.problem.optimiser.solve(alone, SIGNS[side]).value[0]
+    for bound in answer.time_bounds:  # An arm's own quantile that is not reached is infinite.
+        means[bound.place, SIDE_COLUMNS[bound.side]] = bound.time
     columns = {"coefficient": answer.estimand.coefficients, "weighted": [groups[place].weighted for place in own]}
     return pd.DataFrame(
         {"lower": means[own, 0], "upper": means[own, 1], **columns},
@@ -66,8 +62,8 @@ def dual_values(answer: Answer) -> Any:
 
 def _duals(endpoint: Endpoint) -> Iterator[tuple[Any, ...]]:
     """``w >= 0`` is listed for an arm unless a `Box` has lower limits that imply it."""
-    program, is_limited = endpoint.program, np.zeros(endpoint.program.n, bool)
-    for box in (each for each in program.boxes if each.sign < 0 and each.key not in program.written):
+    program, is_limited = endpoint.program, np.zeros(endpoint.program.region.n, bool)
+    for box in (each for each in program.region.boxes if each.sign < 0 and each.key not in program.region.written):
         is_limited[box.columns] |= box.limit >= 0
     for key, (values, rate, influence) in endpoint.solution.multipliers(0).items():
         if isinstance(key, Key):

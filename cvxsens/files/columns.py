@@ -13,7 +13,6 @@ import pandas as pd
 from cvxsens.errors import DataError, argument, warn
 from cvxsens.files.cells import Cell, clean, is_missing, parse_number
 
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _PADDED = re.compile(r"(?<![^ ])0\d")
 _AMOUNT = re.compile(r"[-(]?[$€£¥₹] ?-?[\d.,]+\)?|-?[\d., ]+\s?[%$€£¥₹]|\([\d.,]+\)|[\d.,]+-")
 # A few values such as 5% and 10% are levels. More than this are a measurement.
@@ -181,12 +180,6 @@ def _decimal_mark(column: Column, decimal: str | None, usual: str | None) -> str
 
 
 def _check_words(column: Column) -> None:
-    for word in column.words:
-        if _STRAY_BYTE.search(str(word)):
-            raise DataError(
-                f"{column.locate(word)} is not UTF-8, though other text in the file is. "
-                "Type it again, or pass the right " + argument("encoding") + "."
-            )
     amounts = [word for word in column.words if _AMOUNT.fullmatch(str(word))]
     has_numbers = len(column.words) < len(column.readings["."])
     if len(amounts) > _MOST_LEVELS or (amounts and has_numbers):

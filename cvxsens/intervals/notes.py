@@ -10,13 +10,13 @@ import numpy as np
 from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import BootstrapWarning, CvxsensWarning, argument, sentences, warned
-from cvxsens.intervals.corrections.added_observation import rests_on_few_observations
+from cvxsens.intervals.corrections.extremes import rests_on_few_observations
 from cvxsens.intervals.corrections.totals import split
 from cvxsens.intervals.options import Options
 from cvxsens.nuisance.given import Given
 from cvxsens.results.interval import DRIFT, Interval, too_few_resamples
 from cvxsens.results.report import notes_that_hold
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 
 _FEW_CLUSTERS = 20
 _MOST_PLACES = 8
@@ -24,7 +24,9 @@ _MOST_PLACES = 8
 
 def doubts_about(answer: Answer, interval: Interval) -> list[str]:
     """The notes that call for a warning: too many resamples left out, and replicates that have drifted inwards."""
-    is_hidden = DRIFT in interval.corrections or not all(each.program.is_box_and_dense for each in answer.endpoints)
+    is_hidden = DRIFT in interval.corrections or not all(
+        each.program.region.is_box_and_dense for each in answer.endpoints
+    )
     doubts = [interval.left_out() if interval.is_doubtful else "", interval.drift(*answer.bounds) if is_hidden else ""]
     return list(filter(None, doubts))
 

@@ -190,9 +190,14 @@ class Confined(ConstraintSet):
     scope: Scope
 
     def constraints(self, w: Any, arm: Arm) -> list[Any]:
-        data, side, reads = view_of(arm)
-        subsets = [(each.columns, Arm(each.data, side, reads)) for each in self.scope.subsets(data) if len(each.data)]
-        return [each for columns, own in subsets for each in self.inner.constraints(w[columns], own)]
+        view = view_of(arm)
+        constraints = []
+        for subset in self.scope.subsets(view.data, view.held_fixed):
+            if len(subset.data):
+                constraints += self.inner.constraints(
+                    w[subset.columns], Arm(dataclasses.replace(view, data=subset.data))
+                )
+        return constraints
 
     def __repr__(self) -> str:
         inner = f"({self.inner!r})" if isinstance(self.inner, Intersection) else name_of(self.inner)

@@ -7,9 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from cvxsens.solve.balls import DivergenceBall, VarianceBall
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class BallShape(NamedTuple):
+    kind: type[VarianceBall | DivergenceBall]
+    radius: float
 
 
 @dataclass(frozen=True)
@@ -20,8 +27,8 @@ class Declaration:
     """Its arithmetic broadcasts over a whole block of resamples."""
     ratios: Callable[[Any], tuple[float, float]] | None = None
     """From the set to the two numbers between which it holds every observation's odds ratio, if that is all it says."""
-    ball: Callable[[Any], tuple[str, float]] | None = None
-    """From the set to the kind and the radius of the ball that it is."""
+    ball: Callable[[Any], BallShape] | None = None
+    """From the set to the ball that it is."""
     exempt_totals: bool = False
     """Its linear constraints are so few that fitting their multipliers to the sample does the interval no harm."""
     kink: Callable[[Any], float] | None = None

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.arms.view import Arm, data_of, design_of, with_target
+from cvxsens.arms.view import Arm, data_of, design_of, known_target
 from cvxsens.arrays import Floats
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.models.base import SensitivityParameter, call_text
@@ -63,7 +63,7 @@ class EstimatingEquations(Linear):
         if self.target == "nominal":
             totals = (arm.sample_weights * arm.nominal) @ terms
         else:
-            totals = with_target(data).totals(design.standard)
+            totals = known_target(data).totals(design.standard)
         slack = self.tolerance * totals[..., :1] * (np.arange(terms.shape[1]) > 0)
         return Rows(terms, totals - slack, totals + slack, design.standard_names)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from cvxsens import arguments
-from cvxsens.arms.view import Arm, data_of, design_of
+from cvxsens.arms.view import Arm, data_of, design_of, view_of
 from cvxsens.arrays import Bools, Floats, Ints, mean_and_sd, orthonormaliser
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.limits import MOST_ALL_PAIRS_OBSERVATIONS, MOST_LIPSCHITZ_OBSERVATIONS
@@ -147,7 +147,8 @@ class Lipschitz(Box, Lazy):
         return distances
 
     def _points(self, arm: Arm) -> Floats:
-        data = data_of(arm)
+        view = view_of(arm)
+        data = view.data
 
         def place() -> Floats:
             sample, points = data.sample, design_of(data, self.coordinates).matrix
@@ -177,7 +178,10 @@ class Lipschitz(Box, Lazy):
                 used = used[_distinct(standard[complete])]
             return points[:, used] / (sd[used] if self.scale else 1.0)
 
-        return data.cache.once((self.coordinates, self.metric, self.scale), place)[data.observations]
+        settings = (self.coordinates, self.metric, self.scale)
+        if settings not in view.held_fixed.coordinates:
+            view.held_fixed.coordinates[settings] = place()
+        return view.held_fixed.coordinates[settings][data.observations]
 
     @property
     def parameter(self) -> SensitivityParameter:

@@ -11,8 +11,9 @@ import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arms.view import SIGNS, Arm, data_of, design_of
-from cvxsens.arrays import Floats, orthonormaliser
+from cvxsens.arms.held_fixed import BalancedTerms
+from cvxsens.arms.view import SIGNS, Arm, design_of, view_of
+from cvxsens.arrays import orthonormaliser
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.design import CONSTANT
 from cvxsens.data.terms import Terms, TermsLike
@@ -96,15 +97,20 @@ class QuantileBalancing(OddsRatio, Linear):
 
     @declares(blocks=True, exempt_totals=True, cross_fitted=_cross_fitted)
     def rows(self, arm: Arm) -> Rows:
-        data, side = data_of(arm), SIGNS[arm.side]
-        key = (side, self._ratios(), self.terms, self.quantiles, self.folds, self._has_random_folds, data.group.code)
-        every, names = data.cache.once((*key, data.measure.words), lambda: self._balanced(data, side))
-        totals = (arm.sample_weights * arm.nominal) @ (terms := every[data.observations])
+        view = view_of(arm)
+        data = view.data
+        sign = SIGNS[arm.side]
+        settings = (data.place, sign, self._ratios(), self.terms, self.quantiles, self.folds, self._has_random_folds)
+        if settings not in view.held_fixed.quantiles:
+            view.held_fixed.quantiles[settings] = self._balanced(data, sign)
+        matrix, names = view.held_fixed.quantiles[settings]
+        terms = matrix[data.observations]
+        totals = (arm.sample_weights * arm.nominal) @ terms
         return Rows(terms, totals, totals, names)
 
-    def _balanced(self, arm: ArmData, side: int) -> tuple[Floats, list[str]]:
+    def _balanced(self, arm: ArmData, side: int) -> BalancedTerms:
         """The terms for the whole sample. Where the estimand's coefficient is negative, the other quantile serves."""
-        design, (sample, rows, values) = design_of(arm, self.terms, pretreatment=True), arm.training(arm)
+        design, (sample, rows, values) = design_of(arm, self.terms, pretreatment=True), arm.find_training_data()
         folds = assign_folds(sample, features(design), rows, self.folds)
         if self._has_random_folds:
             folds = random_folds(sample, np.random.default_rng(0), self.folds)[rows]
@@ -124,7 +130,7 @@ class QuantileBalancing(OddsRatio, Linear):
             columns[CONSTANT + label], own = 1.0 * inside, quantile[rows][inside[rows]]
             if own.std() > 1e-7 * values.std() and raised:
                 columns["quantile" + label] = inside * (quantile - own.mean()) / own.std()
-        return np.column_stack(list(columns.values())), list(columns)
+        return BalancedTerms(np.column_stack(list(columns.values())), list(columns))
 
     @property
     def assumption(self) -> str:
@@ -144,14 +150,13 @@ def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
     raised = _share_raised(*model._ratios())  # noqa: SLF001
     if model.folds > 1 or not raised:
         return ""
-
-    def count() -> tuple[int, int]:
-        _, observations, _ = arm.training(arm)
-        basis = design_of(arm, model.terms, pretreatment=True).basis[observations]
-        rank = orthonormaliser(basis)[0].shape[1]
-        return rank - 1, len(observations)  # Every stabilised bound fits the constant.
-
-    n_terms, n_observations = arm.cache.once((overfitting, model.terms, arm.group.code, arm.measure.words), count)
+    observations = arm.find_training_data().observations
+    basis = design_of(arm, model.terms, pretreatment=True).basis
+    n_observations = len(observations)
+    if optimism(basis.shape[1] - 1, n_observations, raised) <= _MOST_OPTIMISM:
+        return ""
+    rank = orthonormaliser(basis[observations])[0].shape[1]
+    n_terms = rank - 1  # Every stabilised bound fits the constant.
     if optimism(n_terms, n_observations, raised) <= _MOST_OPTIMISM:
         return ""
     return (

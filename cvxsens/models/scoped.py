@@ -7,25 +7,29 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.held_fixed import HeldFixed
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, listing
 from cvxsens.models.base import Confined, ConstraintSet, Intersection, name_of
-from cvxsens.models.declarations import declared
+from cvxsens.models.declarations import BallShape, declared
 from cvxsens.models.function import JointSet
-from cvxsens.models.scopes import OnArm, Scope, Within
+from cvxsens.models.scopes import OnArm, Scope, Subset, Within, subsets_of
 from cvxsens.models.structure import STATING_METHODS, Structured
 
 
 class Key(NamedTuple):
     """Names a constraint in the same way in every resample.
 
-    ``number`` is that of its `ScopedSet`, ``level`` its arm's (None for a joint set), and ``stratum`` its level under
-    ``.within``. ``place`` tells apart the set's constraints that have the same ``label``, or none.
+    ``number`` is that of its `ScopedSet`, ``level`` its arm's (None for a joint set), ``stage`` the stage whose
+    weights it limits, and ``stratum`` its level under ``.within``. ``place``
+    tells apart the set's constraints that have the same ``label``, or none.
     """
 
     number: int
     level: Hashable
+    stage: str
     stratum: str
     label: str
     place: int = 0
@@ -41,7 +45,12 @@ class ScopedSet:
 
     number: int
     set: ConstraintSet
-    scopes: tuple[Scope, ...] = ()
+    scopes: tuple[Scope, ...]
+    held_fixed: HeldFixed
+
+    def subsets(self, arm: ArmData) -> list[Subset]:
+        """The parts of an arm in each of which the set holds."""
+        return subsets_of(self.scopes, arm, self.held_fixed)
 
     @cached_property
     def name(self) -> str:
@@ -97,14 +106,22 @@ class ScopedSet:
         return codes.pop() if codes else None
 
 
-def scoped_sets(model: ConstraintSet) -> list[ScopedSet]:
-    def parts(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tuple[ConstraintSet, tuple[Scope, ...]]]:
-        if isinstance(model, Intersection):
-            yield from (part for member in model.members for part in parts(member, scopes))
-        else:
-            yield from parts(model.inner, (model.scope, *scopes)) if isinstance(model, Confined) else [(model, scopes)]
+def scoped_sets(model: ConstraintSet, held_fixed: Sequence[HeldFixed] = ()) -> list[ScopedSet]:
+    """``held_fixed`` has what each set worked out on the full sample, if the model has been stated there."""
+    parts = list(_plain_parts(model, ()))
+    if len(held_fixed) != len(parts):
+        held_fixed = [HeldFixed() for _ in parts]
+    return [ScopedSet(number, plain, scopes, held_fixed[number]) for number, (plain, scopes) in enumerate(parts)]
 
-    return [ScopedSet(number, *part) for number, part in enumerate(parts(model, ()))]
+
+def _plain_parts(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tuple[ConstraintSet, tuple[Scope, ...]]]:
+    if isinstance(model, Intersection):
+        for member in model.members:
+            yield from _plain_parts(member, scopes)
+    elif isinstance(model, Confined):
+        yield from _plain_parts(model.inner, (model.scope, *scopes))
+    else:
+        yield model, scopes
 
 
 def holding_in(sets: Iterable[ScopedSet], sample: Sample, group: Group) -> list[ScopedSet]:
@@ -139,6 +156,6 @@ def odds_ratio_limits(sets: Sequence[ScopedSet]) -> tuple[float, float] | None:
     return (max(each[0] for each in found), min(each[1] for each in found)) if found and all(found) else None  # type: ignore[index]
 
 
-def lone_ball(sets: Sequence[ScopedSet]) -> tuple[str, float] | None:
-    """The kind and the radius, if the sets are one ball."""
+def lone_ball(sets: Sequence[ScopedSet]) -> BallShape | None:
+    """Its shape, if the sets are one ball."""
     return sets[0].promised("ball") if len(sets) == 1 and sets[0].is_whole else None

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arrays import Bools, Ints, positions_by_code
+from cvxsens.arms.held_fixed import HeldFixed, Levels
+from cvxsens.arrays import Bools, positions_by_code
 from cvxsens.data.query import Query
 from cvxsens.data.sample import Sample, missing_for_a_set
 from cvxsens.data.schemes import identifiers
@@ -30,7 +31,7 @@ class Subset(NamedTuple):
 
 class Scope(ABC):
     @abstractmethod
-    def subsets(self, arm: ArmData) -> Iterator[Subset]: ...
+    def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class OnArm(Scope):
     def code(self, sample: Sample) -> int:
         return find_level(self.level, sample.levels, repr(self), ModelError)
 
-    def subsets(self, arm: ArmData) -> Iterator[Subset]:
+    def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
         if self.code(arm.sample) == arm.group.code:
             yield Subset(arm)
 
@@ -55,14 +56,16 @@ class Where(Scope):
     def __repr__(self) -> str:
         return f".where({self.query!r})"
 
-    def subsets(self, arm: ArmData) -> Iterator[Subset]:
-        arm = _vetted(arm, self, self.query.columns(arm.sample.table), self.query.needed)
-        columns, part = arm.among(self.met(arm))
+    def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
+        arm = _vetted(arm, self, self.query.columns(arm.sample.table), self.query.needed, held_fixed)
+        columns, part = arm.among(self.met(arm.sample, held_fixed))
         yield Subset(part, columns)
 
-    def met(self, arm: ArmData) -> Bools:
+    def met(self, sample: Sample, held_fixed: HeldFixed) -> Bools:
         """Which observations of the whole sample meet the query."""
-        return arm.cache.once(self, lambda: self.query.rows(arm.sample))
+        if self.query not in held_fixed.matches:
+            held_fixed.matches[self.query] = self.query.rows(sample)
+        return held_fixed.matches[self.query]
 
 
 @dataclass(frozen=True)
@@ -72,18 +75,19 @@ class Within(Scope):
     def __repr__(self) -> str:
         return f".within({self.columns[0] if len(self.columns) == 1 else list(self.columns)!r})"
 
-    def subsets(self, arm: ArmData) -> Iterator[Subset]:
-        arm = _vetted(arm, self, self.columns, self.columns)
-        codes, labels = arm.cache.once(self, lambda: levels_of(arm.sample, self.columns))
-        own, targets = (
-            positions_by_code(codes[rows], len(labels)) for rows in (arm.observations, arm.target_observations)
-        )
-        for label, columns, target in zip(labels, own, targets, strict=True):
-            if len(columns) or len(target):
-                yield Subset(arm.part(columns, target=arm.target_observations[target]), columns, label)
+    def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
+        arm = _vetted(arm, self, self.columns, self.columns, held_fixed)
+        if self.columns not in held_fixed.levels:
+            held_fixed.levels[self.columns] = levels_of(arm.sample, self.columns)
+        codes, labels = held_fixed.levels[self.columns]
+        columns_by_level = positions_by_code(codes[arm.observations], len(labels))
+        members_by_level = positions_by_code(codes[arm.target.members], len(labels))
+        for label, columns, members in zip(labels, columns_by_level, members_by_level, strict=True):
+            if len(columns) or len(members):
+                yield Subset(arm.part(columns, arm.target.narrowed(members)), columns, label)
 
 
-def subsets_of(scopes: Sequence[Scope], arm: ArmData) -> list[Subset]:
+def subsets_of(scopes: Sequence[Scope], arm: ArmData, held_fixed: HeldFixed) -> list[Subset]:
     subsets = [Subset(arm)]
     for scope in scopes:
         subsets = [
@@ -93,10 +97,10 @@ def subsets_of(scopes: Sequence[Scope], arm: ArmData) -> list[Subset]:
                 ", ".join(filter(None, [outer.label, inner.label])),
             )
             for outer in subsets
-            for inner in scope.subsets(outer.data)
+            for inner in scope.subsets(outer.data, held_fixed)
         ]
     queries = [scope for scope in scopes if isinstance(scope, Where)]
-    if len(queries) > 1 and not np.all([scope.met(arm) for scope in queries], axis=0).any():
+    if len(queries) > 1 and not np.all([scope.met(arm.sample, held_fixed) for scope in queries], axis=0).any():
         raise DataError(
             f"Together, {''.join(map(repr, queries))} match no observation of those analysed. For observations that "
             "meet either, write one query with 'or'."
@@ -111,28 +115,39 @@ def column_names(columns: object, where: str) -> tuple[Hashable, ...]:
     return names
 
 
-def levels_of(sample: Sample, columns: Sequence[Hashable]) -> tuple[Ints, list[str]]:
-    """Each observation's level of some columns together, or -1 if one is missing; and each level in words."""
+def levels_of(sample: Sample, columns: Sequence[Hashable]) -> Levels:
     known = ~np.any([np.zeros(sample.n, bool), *sample.table.missing(columns).values()], axis=0)
     found = [identifiers(sample.table.where(known), name, "column") for name in columns]
     levels, inverse = np.unique(np.column_stack([codes for codes, _ in found]), axis=0, return_inverse=True)
     codes = np.full(sample.n, -1)
     codes[known] = inverse.ravel()
-    return codes, [
+    labels = [
         ", ".join(f"{name} = {labels[code]}" for name, (_, labels), code in zip(columns, found, level, strict=True))
         for level in levels
     ]
+    return Levels(codes, labels)
 
 
-def _vetted(arm: ArmData, scope: Scope, columns: Sequence[Hashable], needed: Sequence[Hashable]) -> ArmData:
-    """The arm must have every column. Its targets are unknown if others lack one, or the treatment changes one."""
+def _vetted(
+    arm: ArmData, scope: Scope, columns: Sequence[Hashable], needed: Sequence[Hashable], held_fixed: HeldFixed
+) -> ArmData:
+    """The arm must have every column. Its target is unknown if others lack one, or the treatment changes one."""
     sample = arm.sample
-    needed = [name for name in columns if name in needed]
-    gaps: dict[Hashable, Bools] = arm.cache.once((scope, "gaps"), lambda: sample.table.missing(needed))
-    if own := {name: int(gap.sum()) for name, gap in gaps.items() if gap[arm.observations].any()}:
-        raise missing_for_a_set(own)
-    if changed := [name for name in columns if name in sample.after_treatment]:
-        return replace(arm, no_target=f"{scope!r} reads {changed[0]!r}, which depends on the arm")
-    if lacking := [name for name, gap in gaps.items() if gap[arm.target].any()]:
-        return replace(arm, no_target=f"{scope!r} reads {lacking[0]!r}, which has missing values")
+    needed_columns = tuple(name for name in columns if name in needed)
+    if needed_columns not in held_fixed.gaps:
+        held_fixed.gaps[needed_columns] = sample.table.missing(needed_columns)
+    gaps = held_fixed.gaps[needed_columns]
+    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap[arm.observations].any()}
+    if counts:
+        raise missing_for_a_set(counts)
+    for name in columns:
+        if name in sample.after_treatment:
+            return _with_unknown_target(arm, f"{scope!r} reads {name!r}, which depends on the arm")
+    for name, gap in gaps.items():
+        if gap[arm.target.members].any():
+            return _with_unknown_target(arm, f"{scope!r} reads {name!r}, which has missing values")
     return arm
+
+
+def _with_unknown_target(arm: ArmData, reason: str) -> ArmData:
+    return replace(arm, target=replace(arm.target, why_unknown=reason))

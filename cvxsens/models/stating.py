@@ -14,15 +14,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arms.view import Arm, Side, data_of
+from cvxsens.arms.view import Arm, Side, View, data_of
 from cvxsens.arrays import Floats
-from cvxsens.containers import Memo, grouped
+from cvxsens.containers import grouped
 from cvxsens.cvx.rewriting import with_reliable_atoms
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import with_present_values
 from cvxsens.errors import ModelError, foreign_code
 from cvxsens.models.scoped import Key, ScopedSet
-from cvxsens.models.scopes import Subset, subsets_of
+from cvxsens.models.scopes import Subset
 from cvxsens.models.structure import checked_cuts, checked_limits, checked_rows
 from cvxsens.solve.constraints import EVERY, BoxConstraints, LazyConstraints, LinearConstraints
 
@@ -54,22 +54,22 @@ class StatedConstraints:
         self.arms, self.reads = arms, set[str]()
         self.arrays: dict[int, list[Any]] = defaultdict(list)
         self.written: dict[Key, tuple[Any, int]] = {}
-        self.weights = Memo()
+        self.weights: dict[int, cp.Variable] = {}
         self._copied_variables: set[int] = set()
 
     def add(self, scoped: ScopedSet, methods: Sequence[str]) -> None:
         """``methods`` are those of the set's to call, with "all_rows" in place of "violated" to write those out."""
         subsets = [
-            (subset, Arm(subset.data, side, self.reads))
+            (subset, Arm(View(subset.data, side, scoped.held_fixed, self.reads)))
             for arm, side in self.arms
             if arm.group.weighted or scoped.is_joint
-            for subset in subsets_of(scoped.scopes, arm)
+            for subset in scoped.subsets(arm)
         ]
         with blamed_on(scoped):
             if scoped.is_joint:
                 return self._add_joint(scoped, subsets)
             for subset, arm in subsets:
-                key = Key(scoped.number, arm.level, subset.label, "")
+                key = Key(scoped.number, arm.level, subset.data.stage.name, subset.label, "")
                 for method in methods:
                     if len(arm):
                         getattr(self, f"_add_{method}")(scoped, key, subset, arm)
@@ -121,10 +121,18 @@ class StatedConstraints:
                 weights = {arm.level: self._variable(subset) for subset, arm in own}
                 returned = scoped.set.constraints(weights, {arm.level: arm for _, arm in own})  # type: ignore[arg-type]
                 first = next(subset for subset, arm in own if data_of(arm).group.weighted)
-                self._keep(scoped, Key(scoped.number, None, stratum, ""), first, returned)
+                self._keep(scoped, Key(scoped.number, None, first.data.stage.name, stratum, ""), first, returned)
 
     def weights_of(self, arm: ArmData) -> Any:
-        return self.weights.once(arm.place, lambda: cp.Variable(len(arm), name="w", nonneg=True))
+        if arm.place not in self.weights:
+            self.weights[arm.place] = cp.Variable(len(arm), name="w", nonneg=True)
+        return self.weights[arm.place]
+
+    def number_in_its_list(self, key: Key) -> int:
+        """Where a cvxpy constraint came in the list that its set returned, counting from 1."""
+        call = key._replace(label="", place=0)
+        from_same_call = [other for other in self.written if other._replace(label="", place=0) == call]
+        return from_same_call.index(key) + 1
 
     def _variable(self, subset: Subset) -> Any:
         if not (subset.data.group.weighted and len(subset.data)):

@@ -14,7 +14,7 @@ from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, argument, listing
 from cvxsens.nuisance.balancing_dual import balance, least_imbalance, link
-from cvxsens.nuisance.weighting import Nominal, Weighting, describe_weights, each_resample, fit_weights
+from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, describe_weights, each_resample, weight_model
 
 
 @dataclass(frozen=True)
@@ -71,40 +71,67 @@ def _describe(weighting: _Balancing, sample: Sample) -> str:
     return f"stable balancing weights, within {weighting.tolerance:g} standard deviations"
 
 
-@fit_weights.register
-def _fit(weighting: _Balancing, draws: Draws, groups: Sequence[Group]) -> Nominal:
-    nominal = Nominal({})
-    slack = weighting.tolerance * _standard_deviations(draws)
-    for group in groups:
-        _add_arm(nominal, weighting, draws, group, slack)
-    return nominal
+@weight_model.register
+def _model(weighting: _Balancing, sample: Sample, groups: Sequence[Group]) -> WeightModel:
+    return _BalancingModel(weighting, sample, groups)
 
 
-def _add_arm(nominal: Nominal, weighting: _Balancing, draws: Draws, group: Group, slack: Floats) -> None:
-    sample, standard = draws.sample, draws.sample.covariates.standard
-    entropy = isinstance(weighting, EntropyBalancing)
-    terms = sample.memo.once(("terms", group.code), lambda: np.asfortranarray(standard[group.observations]))
-    sample_weights = np.take(draws.sample_weights, group.observations, axis=1)
-    totals = (draws.sample_weights * group.in_target) @ standard
-    # Resamples start from the full sample's dual, which is always fitted first.
-    starts: dict[int, Floats] = sample.memo.once((weighting, group.offset), dict)
-    start = None if draws.is_full else starts.get(group.code)
+class _BalancingModel:
+    """The full sample is fitted at once, because every resample starts from its dual solution."""
 
-    def fit_one(b: int) -> Floats:
-        size = totals[b, 0]
-        found = balance(terms, sample_weights[b] / sample_weights[b].sum(), totals[b] / size, slack[b], entropy, start)
-        if found is None:
-            if not draws.is_full:
+    def __init__(self, weighting: _Balancing, sample: Sample, groups: Sequence[Group]) -> None:
+        self._weighting = weighting
+        self._groups = groups
+        self._standard = sample.covariates.standard
+        self._squares = self._standard**2
+        self._terms = {group.code: np.asfortranarray(self._standard[group.observations]) for group in groups}
+        self._full_sample_duals: dict[int, Floats] = {}
+        self._of_full_sample = self._fit(Draws(sample, groups))
+
+    def __call__(self, draws: Draws) -> Nominal:
+        return self._of_full_sample if draws.is_full else self._fit(draws)
+
+    def _fit(self, draws: Draws) -> Nominal:
+        nominal = Nominal({})
+        slack = self._weighting.tolerance * self._standard_deviations(draws)
+        for group in self._groups:
+            self._add_arm(nominal, draws, group, slack)
+        return nominal
+
+    def _add_arm(self, nominal: Nominal, draws: Draws, group: Group, slack: Floats) -> None:
+        weighting = self._weighting
+        is_entropy = isinstance(weighting, EntropyBalancing)
+        terms = self._terms[group.code]
+        sample_weights = np.take(draws.sample_weights, group.observations, axis=1)
+        totals = (draws.sample_weights * group.in_target) @ self._standard
+        start = self._full_sample_duals.get(group.code)
+
+        def fit_one(b: int) -> Floats:
+            size = totals[b, 0]
+            means = totals[b] / size
+            solved = balance(terms, sample_weights[b] / sample_weights[b].sum(), means, slack[b], is_entropy, start)
+            if solved is None and draws.is_full:
+                raise _explain(weighting, draws.sample, group, terms[:, 1:], means[1:])
+            if solved is None:
                 raise DataError(f"{weighting!r} cannot balance the covariates in {group.label}.")
-            raise _explain(weighting, sample, group, terms[:, 1:], totals[b, 1:] / size)
-        scale = size / (sample_weights[b] @ found[0])
-        if draws.is_full:
-            starts[group.code] = found[1]
-            nominal.everywhere[group.code] = scale * link(standard @ found[1], entropy)
-        return found[0] * scale
+            weights, dual = solved
+            scale = size / (sample_weights[b] @ weights)
+            if draws.is_full:
+                self._full_sample_duals[group.code] = dual
+                nominal.everywhere[group.code] = scale * link(self._standard @ dual, is_entropy)
+            return scale * weights
 
-    nominal.weights[group.code], failures = each_resample(draws, len(group.observations), fit_one)
-    nominal.failures |= failures
+        nominal.weights[group.code], failures = each_resample(draws, len(group.observations), fit_one)
+        nominal.failures |= failures
+
+    def _standard_deviations(self, draws: Draws) -> Floats:
+        """The standard deviation of each standardised term in each whole resample; 0 for the constant."""
+        total = draws.sample_weights.sum(axis=1, keepdims=True)
+        count = np.maximum(total, draws.counts.sum(axis=1, keepdims=True))
+        means = draws.sample_weights @ self._standard / total
+        mean_squares = draws.sample_weights @ self._squares / total
+        variances = (mean_squares - means**2) * count / (count - 1)
+        return np.sqrt(np.where(variances > 1e-12, variances, 0.0))
 
 
 def _explain(weighting: _Balancing, sample: Sample, group: Group, terms: Floats, target: Floats) -> DataError:
@@ -126,15 +153,3 @@ def _explain(weighting: _Balancing, sample: Sample, group: Group, terms: Floats,
         + "; or leave those terms out."
         + sample.table.spelling_hint(chain(*sample.covariates.sources))
     )
-
-
-def _standard_deviations(draws: Draws) -> Floats:
-    """The standard deviation of each standardised term in each whole resample; 0 for the constant."""
-    standard = draws.sample.covariates.standard
-    squares = draws.sample.memo.once("squares", lambda: standard**2)
-    total = draws.sample_weights.sum(axis=1, keepdims=True)
-    count = np.maximum(total, draws.counts.sum(axis=1, keepdims=True))
-    variance = (
-        (draws.sample_weights @ squares / total - (draws.sample_weights @ standard / total) ** 2) * count / (count - 1)
-    )
-    return np.sqrt(np.where(variance > 1e-12, variance, 0.0))

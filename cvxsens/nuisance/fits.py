@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cached_property
 
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.nuisance.given import Given
-from cvxsens.nuisance.outcome import Adjusted, OutcomeModel
+from cvxsens.nuisance.outcome import Adjusted, ArmOutcomeModel, OutcomeModel
 from cvxsens.nuisance.propensity import Propensity
 from cvxsens.nuisance.regression import ContinuationRatio, Logistic
-from cvxsens.nuisance.weighting import Nominal, Weighting, fit_weights
-
-T = TypeVar("T")
+from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, weight_model
 
 
 def models_scores(weighting: Weighting) -> bool:
@@ -49,13 +45,25 @@ class Recipe:
     def weighted(self) -> list[Group]:
         return [group for group in self.groups if group.weighted]
 
+    @cached_property
+    def weight_model(self) -> WeightModel:
+        return weight_model(self.weighting, self.sample, self.weighted)
+
+    @cached_property
+    def outcome_models(self) -> dict[int, ArmOutcomeModel]:
+        """That of each weighted arm, by its code; empty if the study has no outcome model."""
+        if self.outcome_model is None:
+            return {}
+        return {group.code: ArmOutcomeModel(self.outcome_model, self.sample, group) for group in self.weighted}
+
 
 class Fits:
-    """The fits to ``draws``."""
+    """The fits to some ``draws``. ``nominal`` may be given, where the weights were fitted in another way."""
 
     def __init__(self, recipe: Recipe, draws: Draws, nominal: Nominal | None = None) -> None:
-        self.recipe, self.draws, self._nominal = recipe, draws, nominal
-        self._latest: dict[Hashable, tuple[tuple[Any, ...], Any]] = {}
+        self.recipe = recipe
+        self.draws = draws
+        self._given_nominal = nominal
 
     @classmethod
     def of_full_sample(cls, recipe: Recipe) -> Fits:
@@ -64,26 +72,17 @@ class Fits:
     def resamples(self, seed: int, numbers: range) -> Fits:
         return Fits(self.recipe, Draws(self.recipe.sample, self.recipe.groups, seed, numbers))
 
-    @property
+    @cached_property
     def nominal(self) -> Nominal:
-        if self._nominal is None:
-            self._nominal = fit_weights(self.recipe.weighting, self.draws, self.recipe.weighted)
-        return self._nominal
+        return self._given_nominal or self.recipe.weight_model(self.draws)
 
-    def adjusted(self, group: Group) -> Adjusted | None:
-        """The outcome model's part, if the arm has one."""
-        model = self.recipe.outcome_model
-        return self.memo(group.code, (), lambda: model.adjust(self.draws, group)) if model and group.weighted else None
-
-    def memo(self, purpose: Hashable, inputs: tuple[Any, ...], compute: Callable[[], T]) -> T:
-        """A further fit, which serves for as long as it is asked for with the very same inputs."""
-        latest = self._latest.get(purpose)
-        if latest is None or any(map(operator.is_not, latest[0], inputs)):
-            latest = self._latest[purpose] = inputs, compute()
-        return latest[1]
+    @cached_property
+    def adjusted(self) -> dict[int, Adjusted]:
+        """The outcome model's part in each arm that has one, by the arm's code."""
+        return {code: model.adjust(self.draws) for code, model in self.recipe.outcome_models.items()}
 
     def require_fitted(self) -> None:
         """Fit the full sample, and raise what went wrong."""
-        for fit in (self.nominal, *map(self.adjusted, self.recipe.groups)):
-            if fit is not None and fit.failures:
-                raise fit.failures[0].with_traceback(None)
+        for failures in (self.nominal.failures, *(adjusted.failures for adjusted in self.adjusted.values())):
+            if failures:
+                raise failures[0].with_traceback(None)

@@ -11,7 +11,7 @@ import numpy as np
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, ModelError
-from cvxsens.nuisance.weighting import Nominal, Weighting, check_weights, describe_weights, fit_weights
+from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, check_weights, describe_weights, weight_model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +64,12 @@ def _check(weighting: Given, sample: Sample, groups: Sequence[Group]) -> None:
     sample.table.refuse_rows(values < 0, f"The weight {name!r} is negative in")
 
 
-@fit_weights.register
-def _fit(weighting: Given, draws: Draws, groups: Sequence[Group]) -> Nominal:
+@weight_model.register
+def _model(weighting: Given, sample: Sample, groups: Sequence[Group]) -> WeightModel:
+    return partial(_fit, weighting, groups)
+
+
+def _fit(weighting: Given, groups: Sequence[Group], draws: Draws) -> Nominal:
     sample = draws.sample
     if weighting.propensity is None:
         return _scaled(weighting.weights, draws, groups)

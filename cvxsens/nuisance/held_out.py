@@ -13,7 +13,7 @@ from cvxsens.errors import listing
 from cvxsens.nuisance.learners import Training
 from cvxsens.nuisance.propensity import Propensity, learnt_scores
 from cvxsens.nuisance.separation import separating_columns
-from cvxsens.nuisance.weighting import Weighting, fit_weights
+from cvxsens.nuisance.weighting import Weighting, weight_model
 
 _SEPARATED_SCORE = 1e-5
 
@@ -27,7 +27,7 @@ def held_out_scores(weighting: Weighting, sample: Sample, groups: Sequence[Group
     else:
         version = sample.with_covariates(sample.covariates)
         version.sample_weights = np.where(train, sample.sample_weights, 0.0)
-        nominal = fit_weights(weighting, Draws(version, groups), groups)
+        nominal = weight_model(weighting, version, groups)(Draws(version, groups))
         scores, separated = nominal.full_scores()[:, test], bool(nominal.separated)
         terms = separating_columns(sample, train) if separated else []
         advice = (

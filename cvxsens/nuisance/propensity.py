@@ -19,7 +19,15 @@ from cvxsens.nuisance import learners
 from cvxsens.nuisance.folds import assign_folds, splits
 from cvxsens.nuisance.learners import Training
 from cvxsens.nuisance.separation import separating_columns
-from cvxsens.nuisance.weighting import Nominal, Weighting, check_weights, describe_weights, each_resample, fit_weights
+from cvxsens.nuisance.weighting import (
+    Nominal,
+    Weighting,
+    WeightModel,
+    check_weights,
+    describe_weights,
+    each_resample,
+    weight_model,
+)
 
 
 @dataclass(frozen=True, init=False)
@@ -76,8 +84,12 @@ def _check(weighting: Propensity, sample: Sample, groups: Sequence[Group]) -> No
     learners.warn_of_weights(_classifier_of(weighting), sample)
 
 
-@fit_weights.register
-def _fit(weighting: Propensity, draws: Draws, groups: Sequence[Group]) -> Nominal:
+@weight_model.register
+def _model(weighting: Propensity, sample: Sample, groups: Sequence[Group]) -> WeightModel:
+    return partial(_fit, weighting, groups)
+
+
+def _fit(weighting: Propensity, groups: Sequence[Group], draws: Draws) -> Nominal:
     sample = draws.sample
     weighted = np.isin(sample.codes, [group.code for group in groups])
     scores = np.full((len(draws), len(sample.levels), sample.n), 1 / len(sample.levels))

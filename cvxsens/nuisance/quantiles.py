@@ -13,8 +13,9 @@ from cvxsens.data.sample import Sample
 from cvxsens.errors import SolverError
 from cvxsens.nuisance import learners
 from cvxsens.nuisance.logit import BinaryLogit
-from cvxsens.solve.methods.simplex import BoxedLP, solve_boxed, solve_from
-from cvxsens.solve.program import Status
+from cvxsens.solve.boxed import BoxedLP
+from cvxsens.solve.methods.simplex import solve_boxed, solve_from
+from cvxsens.solve.solution import Status
 
 
 def fitted_quantile(

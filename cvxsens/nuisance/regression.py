@@ -17,7 +17,7 @@ from cvxsens.errors import DataError, ModelError, listing
 from cvxsens.nuisance.likelihood import Maximum
 from cvxsens.nuisance.logit import BinaryLogit, Logit, MultinomialLogit
 from cvxsens.nuisance.separation import separating_columns
-from cvxsens.nuisance.weighting import Nominal, Weighting, check_weights, describe_weights, fit_weights
+from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, check_weights, describe_weights, weight_model
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,13 @@ def _describe_logistic(weighting: Logistic, sample: Sample) -> str:
     return "logistic regression" if len(sample.levels) == 2 else "multinomial logistic regression"
 
 
-@fit_weights.register
-def _fit_logistic(weighting: Logistic, draws: Draws, groups: Sequence[Group]) -> Nominal:
+@weight_model.register
+def _logistic_model(weighting: Logistic, sample: Sample, groups: Sequence[Group]) -> WeightModel:
+    return partial(_fit_logistic, _treatment_logit(sample), groups)
+
+
+def _fit_logistic(logit: Logit, groups: Sequence[Group], draws: Draws) -> Nominal:
     sample = draws.sample
-    logit = sample.memo.once(weighting, lambda: _treatment_logit(sample))
     coefficients, damped = logit.refit(None if draws.is_full else draws.sample_weights)
     nominal = _checked(logit.odds_against(coefficients), damped, np.arange(sample.n), draws, groups)
     nominal.find_scores = partial(_logistic_scores, sample, logit, coefficients)
@@ -93,10 +96,16 @@ def _check_order(weighting: ContinuationRatio, sample: Sample, groups: Sequence[
         )
 
 
-@fit_weights.register
-def _fit_continuation(weighting: ContinuationRatio, draws: Draws, groups: Sequence[Group]) -> Nominal:
+@weight_model.register
+def _continuation_model(weighting: ContinuationRatio, sample: Sample, groups: Sequence[Group]) -> WeightModel:
+    logit, stages = _stacked_logit(weighting, sample)
+    return partial(_fit_continuation, weighting, logit, stages, groups)
+
+
+def _fit_continuation(
+    weighting: ContinuationRatio, logit: Logit, stages: list[Ints], groups: Sequence[Group], draws: Draws
+) -> Nominal:
     sample = draws.sample
-    logit, stages = sample.memo.once(weighting, lambda: _stacked_logit(weighting, sample))
     source = np.concatenate(stages)
     coefficients, damped = logit.refit(None if draws.is_full else draws.sample_weights[:, source])
     # An observation's score is the product of its probabilities at the stages that it reaches.

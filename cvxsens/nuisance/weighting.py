@@ -58,8 +58,12 @@ class Weighting:
     """
 
 
+WeightModel = Callable[[Draws], Nominal]
+"""Fits the nominal weights to a block of resamples. It holds what they all start from, like the full sample's fit."""
+
+
 @singledispatch
-def fit_weights(weighting: Weighting, draws: Draws, groups: Sequence[Group]) -> Nominal:
+def weight_model(weighting: Weighting, sample: Sample, groups: Sequence[Group]) -> WeightModel:
     raise NotImplementedError
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Floats, Ints
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 
 DRIFT = "the drift correction"
 _TOLERATED_SHARE = 0.05

@@ -24,6 +24,8 @@ from cvxsens.cvx.cones import ConicForm
 Key = Any
 Columns = Ints | slice
 EVERY = slice(None)
+NONNEGATIVE = "w >= 0"
+"""The key of the constraint that every program holds."""
 
 _MOST_PROJECTIONS = 3
 
@@ -146,6 +148,9 @@ class LazyConstraints:
                 sizes = np.maximum(abs(matrix) @ np.abs(weights), 1e-300)
                 relative, excess = matrix * weights / sizes[:, None], np.maximum(matrix @ weights - upper, 0.0) / sizes
                 weights = weights * (1 - lsqr(relative, excess, atol=0, btol=0, iter_lim=50)[0])
+
+
+Constraints = BoxConstraints | LinearConstraints | ConicConstraints | LazyConstraints
 
 
 def usable_multipliers(multipliers: Floats, lower: Floats, upper: Floats) -> Floats:

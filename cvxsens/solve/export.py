@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsens.solve.program import Program
-from cvxsens.solve.scaled import scaled_program
+from cvxsens.solve.scaled import ScaledProgram
 
 
 def readable_problem(program: Program, sign: int) -> Any:
@@ -16,17 +16,21 @@ def readable_problem(program: Program, sign: int) -> Any:
 
     Its variable is ``w`` if the objective is linear. For a ratio the variables are ``t`` and ``x = t * w``.
     """
-    objective, orthogonal, scaled = program.objective, program.orthogonal, scaled_program(program)
-    sample_weights, (lower, upper), size = scaled.sample_weights, np.array(program.box)[:, 0], float(program.size[0])
-    values, centre, spread, reference, fixed = program.standardised
-    x = cp.Variable(program.n, name="x" if program.is_fractional else "w")
+    objective = program.objective
+    region = program.region
+    orthogonal = region.orthogonal
+    scaled = ScaledProgram(region)
+    sample_weights, (lower, upper), size = scaled.sample_weights, np.array(region.box)[:, 0], float(region.size[0])
+    standard = program.standardised
+    fixed = program.fixed_reference
+    x = cp.Variable(region.n, name="x" if program.is_fractional else "w")
     t: Any = cp.Variable(name="t", nonneg=True) if program.is_fractional else 1.0
-    limited = np.setdiff1d(np.arange(program.n), scaled.moving[np.isinf(scaled.range)])
+    limited = np.setdiff1d(np.arange(region.n), scaled.moving[np.isinf(scaled.range)])
     stated = {"lower limits": x >= lower * t}
     if len(limited):
-        stated["upper limits"] = (x if len(limited) == program.n else x[limited]) <= upper[limited] * t
+        stated["upper limits"] = (x if len(limited) == region.n else x[limited]) <= upper[limited] * t
     if program.is_fractional:
-        stated["denominator"] = (sample_weights * reference) @ x == size
+        stated["denominator"] = (sample_weights * standard.reference) @ x == size
     terms = orthogonal.matrix.T * sample_weights / scaled.unit
     low, high = orthogonal.lower[0] / scaled.unit, orthogonal.upper[0] / scaled.unit
     if (equal := np.arange(len(terms)) < orthogonal.n_equations).any():
@@ -48,8 +52,8 @@ def readable_problem(program: Program, sign: int) -> Any:
         stated[f"cones {number} ({cones.kind})"] = slack == 0 if cones.kind == "zero" else cones.constrain(slack)
     total = size if fixed is None else float(fixed[0])
     divisor = np.ravel(objective.divisor)[0] if objective.denominator is None else total
-    value = (spread * sample_weights * values[0] / divisor) @ x + (
-        centre * total / divisor + np.ravel(objective.constant)[0]
+    value = (standard.spread * sample_weights * standard.values[0] / divisor) @ x + (
+        standard.centre * total / divisor + np.ravel(objective.constant)[0]
     )
     constraints = [constraint.set_label(label) for label, constraint in stated.items()]
     return cp.Problem(cp.Maximize(value) if sign > 0 else cp.Minimize(value), constraints)

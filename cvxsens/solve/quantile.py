@@ -8,63 +8,72 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsens.arrays import ROUNDING, Bools, Floats
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.program import NO_LIMIT, Objective, Program, Solution, Status
-from cvxsens.solve.solvers import SolverChoice
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import Optimiser
+from cvxsens.solve.program import Program
+from cvxsens.solve.solution import Solution, Status
 
 SOLVER_ERROR = 1e-8
 """How far a solver's share may fall short of the quantile's level."""
 
 
 def share_of(indicators: Floats | Bools) -> Objective:
+    """The share of the weight that some observations have."""
     return Objective(indicators.astype(float), np.ones(indicators.shape[1]))
 
 
-def extreme_quantile(program: Program, q: Floats | float, sign: int, choice: SolverChoice) -> Solution:
+def extreme_quantile(optimiser: Optimiser, program: Program, q: Floats | float, sign: int) -> Solution:
     """The ``q`` quantile of the objective's values, with the worst status of the solves that it rests on."""
+    region = program.region
     values = program.objective.numerator[0]
-    if choice.name is None and program.is_box and program.box[1].max() < NO_LIMIT:
-        found = np.where(program.n_crossed, np.nan, scanned_quantile(values, *program.combined_box, q, sign))
-        return Solution(np.where(program.n_crossed, Status.INFEASIBLE, Status.OPTIMAL), found, "")
+    if optimiser.choice.name is None and region.is_box and region.is_unlimited is None:
+        low, high = region.combined_box
+        quantiles = scanned_quantile(values, low, high, q, sign)
+        status = np.where(region.is_contradictory, Status.INFEASIBLE, Status.OPTIMAL)
+        return Solution(status, np.where(region.is_contradictory, np.nan, quantiles), method="")
     solutions = []
 
-    def extreme(share: Program) -> Floats:
-        solutions.append(solve(share, sign, choice))
+    def extreme_share(share: Objective) -> Floats:
+        solutions.append(optimiser.solve(program.with_objective(share), sign))
         return solutions[-1].value
 
-    found = bisected_quantile(program, extreme, q)
-    if not solutions:
-        extreme(program.with_objective(share_of(np.ones((1, len(values))))))
-    status = np.max([each.status for each in solutions], axis=0)
-    worst = max(solutions, key=lambda each: each.status.max())
-    return replace(worst, status=status, value=np.where(status >= Status.FAILED, np.nan, found))
+    quantiles = bisected_quantile(program, extreme_share, q)
+    if not solutions:  # All the values are equal, but the set may still be empty.
+        extreme_share(share_of(np.ones((1, len(values)))))
+    status = np.max([solution.status for solution in solutions], axis=0)
+    worst = max(solutions, key=lambda solution: solution.status.max())
+    return replace(worst, status=status, value=np.where(status >= Status.FAILED, np.nan, quantiles))
 
 
 def scanned_quantile(values: Floats, low: Floats, high: Floats, q: Floats | float, sign: int) -> Floats:
-    """For each row of limits on the combined weights."""
+    """The extreme quantile for each row of limits on the combined weights, from the share at every value at once."""
     if np.any(values[1:] < values[:-1]):
         order = np.argsort(values, kind="stable")
-        values, low, high = values[order], low[:, order], high[:, order]
-    q = np.reshape(q, (-1, 1)) - ROUNDING
-    below, above = (low, high) if sign > 0 else (high, low)
-    later = np.zeros(below.shape)
-    np.cumsum(above[:, :0:-1], axis=1, out=later[:, -2::-1] if len(values) > 1 else later[:, :0])
-    earlier = np.cumsum(below, axis=1)
-    reached = (earlier * (1 - q) >= later * q) & (earlier > 0)
-    return values[(reached | (later == 0)).argmax(axis=1)]
+        return scanned_quantile(values[order], low[:, order], high[:, order], q, sign)
+    # The greatest quantile has the least weight up to each value, and the most after it.
+    earlier, later = (low, high) if sign > 0 else (high, low)
+    weight_up_to = np.cumsum(earlier, axis=1)
+    weight_after = np.zeros(later.shape)
+    if len(values) > 1:
+        np.cumsum(later[:, :0:-1], axis=1, out=weight_after[:, -2::-1])
+    level = np.reshape(q, (-1, 1)) - ROUNDING
+    has_reached = (weight_up_to * (1 - level) >= weight_after * level) & (weight_up_to > 0)
+    return values[(has_reached | (weight_after == 0)).argmax(axis=1)]
 
 
-def bisected_quantile(program: Program, extreme: Callable[[Program], Floats], q: Floats | float) -> Floats:
-    """``extreme`` bounds a program's objective, which is a share of the weight. Where it gives NaN, so does this."""
+def bisected_quantile(program: Program, extreme_share: Callable[[Objective], Floats], q: Floats | float) -> Floats:
+    """``extreme_share`` bounds a share of the weight over the program's region. Where it gives NaN, so does this."""
     values = program.objective.numerator[0]
-    distinct, present = np.unique(values), program.sample_weights > 0
-    low = np.searchsorted(distinct, np.where(present, values, np.inf).min(axis=1))
-    high = np.searchsorted(distinct, np.where(present, values, -np.inf).max(axis=1))
-    lost = np.zeros(program.batch, bool)
-    while np.any((low < high) & ~lost):
+    distinct = np.unique(values)
+    is_present = program.region.sample_weights > 0
+    low = np.searchsorted(distinct, np.where(is_present, values, np.inf).min(axis=1))
+    high = np.searchsorted(distinct, np.where(is_present, values, -np.inf).max(axis=1))
+    has_failed = np.zeros(program.region.batch, bool)
+    while np.any((low < high) & ~has_failed):
         middle = (low + high) // 2
-        share = extreme(program.with_objective(share_of(values > distinct[middle, None])))
-        lost |= np.isnan(share)
-        reached = (1 - share >= q - SOLVER_ERROR) | (low == high)
-        low, high = np.where(reached, low, middle + 1), np.where(reached, middle, high)
-    return np.where(lost, np.nan, distinct[high])
+        share_above = extreme_share(share_of(values > distinct[middle, None]))
+        has_failed |= np.isnan(share_above)
+        has_reached = (1 - share_above >= q - SOLVER_ERROR) | (low == high)
+        low = np.where(has_reached, low, middle + 1)
+        high = np.where(has_reached, middle, high)
+    return np.where(has_failed, np.nan, distinct[high])

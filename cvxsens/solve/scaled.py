@@ -10,7 +10,8 @@ from scipy import sparse
 
 from cvxsens.arrays import Floats
 from cvxsens.cvx.cones import Cones, ConicForm
-from cvxsens.solve.program import Program, shared
+from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
 from cvxsens.solve.rescaling import evened_out, shared_basis
 
 _AS_GOOD_AS_INFINITE = 1e12
@@ -25,11 +26,11 @@ class ScaledProgram:
     side, and then the conic ones.
     """
 
-    def __init__(self, program: Program, seen: Floats | None = None, rescale: bool = True) -> None:
+    def __init__(self, region: FeasibleRegion, seen: Floats | None = None, rescale: bool = True) -> None:
         """``seen`` is a point that a solver has reached, which tells the variables' sizes better than a guess does."""
-        self.n, self.sample_weights, fixed = program.n, program.sample_weights[0], program.fixed_total
-        self.floor, upper = program.box[0][0], np.maximum(*program.box)[0]
-        total = float(program.size[0] if fixed is None else abs(fixed[0]) or 1.0)
+        self.n, self.sample_weights, fixed = region.n, region.sample_weights[0], region.fixed_total
+        self.floor, upper = region.box[0][0], np.maximum(*region.box)[0]
+        total = float(region.size[0] if fixed is None else abs(fixed[0]) or 1.0)
         typical: Floats | float = total / self.sample_weights.sum()
         if seen is not None and 0 < (reached := self.sample_weights @ seen[: self.n]) < np.inf:
             total = float(reached) if fixed is None else total
@@ -46,10 +47,10 @@ class ScaledProgram:
         self.is_open_ended = fixed is None and bool(np.isinf(self.range).any())
         """Whether the box alone lets the weights grow without end."""
 
-        forms = [each.form for each in program.conic]
+        forms = [each.form for each in region.conic]
         self.stated = ConicForm.stacked(forms, max([self.n, *(each.matrix.shape[1] for each in forms)]))
         self._basis = (
-            shared_basis(self.stated, self.typical, min(program.variables.width, self.stated.matrix.shape[1]))
+            shared_basis(self.stated, self.typical, min(region.variables.width, self.stated.matrix.shape[1]))
             if rescale
             else None
         )
@@ -63,9 +64,7 @@ class ScaledProgram:
             self.evened = ConicForm(step @ self.evened.matrix, step @ self.evened.offset, self.stated.cones)
         self.width = len(self.moving) + len(self.sizes)
         conic, self.scales = self.in_own_variables(self.evened, 1e-3 / self.n)
-        self.form = ConicForm.stacked([self._dense(program), conic], self.width)
-        self.found: dict[Any, Any] = {}
-        """What the methods have set up or learnt for these constraints, whatever the objective."""
+        self.form = ConicForm.stacked([self._dense(region), conic], self.width)
 
     def in_own_variables(self, stated: ConicForm, least: float) -> tuple[ConicForm, Floats]:
         """Constraints on the stated variables as constraints on ``z``, and what each row was divided by.
@@ -93,8 +92,8 @@ class ScaledProgram:
         scaled = sparse.csr_array((entries / scales[rows], columns, starts), shape=(len(offset), self.width))
         return ConicForm(scaled, offset / scales, stated.cones), scales
 
-    def _dense(self, program: Program) -> ConicForm:
-        orthogonal, m = program.orthogonal, len(self.moving)
+    def _dense(self, region: FeasibleRegion) -> ConicForm:
+        orthogonal, m = region.orthogonal, len(self.moving)
         limits = np.array([orthogonal.upper[0], orthogonal.lower[0]]) / self.unit - self.base @ orthogonal.matrix
         has_limit = np.isfinite(limits)
         has_limit[1, : orthogonal.n_equations] = False
@@ -131,11 +130,11 @@ class ScaledProgram:
     def clipped(self, z: Floats) -> Floats:
         return np.concatenate([np.clip(z[: len(self.moving)], 0.0, self.range), z[len(self.moving) :]])
 
+    def gradient(self, program: Program, sign: int, z: Floats | None = None) -> Floats:
+        """`Program.gradient` at a point; or with none, that of the objective's numerator."""
+        combined = np.zeros(self.n) if z is None else self.sample_weights * self.weights(z)
+        return program.gradient(combined, sign)
+
     def cost(self, gradient: Floats) -> Floats:
         """A gradient in the combined weights as one in ``z``."""
         return np.concatenate([gradient[self.moving] * self.per_x, np.zeros(len(self.sizes))])
-
-
-@shared
-def scaled_program(program: Program) -> ScaledProgram:
-    return ScaledProgram(program)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,26 +18,27 @@ from cvxsens.cvx.recognition import Reading, agrees_with_cvxpy, recognise
 from cvxsens.cvx.rewriting import with_auxiliary_totals
 from cvxsens.cvx.variables import Variables
 from cvxsens.solve.constraints import BoxConstraints, ConicConstraints, Key, LinearConstraints
-from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
 
-P = TypeVar("P", bound=Program)
 Translated = BoxConstraints | LinearConstraints | ConicConstraints
 
 _MOST_SPARSE_AS_DENSE = 16
 """So few linear constraints are treated as dense, however few weights each holds."""
 
 
-def with_read(program: P, trusted: dict[Key, bool], recheck: bool = True) -> tuple[P, dict[Key, Any]]:
-    """The program with those of its ``written`` constraints that can be read, and the others by key.
+def with_read(
+    region: FeasibleRegion, trusted: dict[Key, bool], recheck: bool = True
+) -> tuple[FeasibleRegion, dict[Key, Any]]:
+    """The region with those of its ``written`` constraints that can be read, and the others by key.
 
     Each reading is compared with cvxpy, and ``trusted`` records how that went. Without ``recheck``, a key that has been
-    compared before is taken at that word. The program gains an auxiliary variable for each total, such as the mean in
+    compared before is taken at that word. The region gains an auxiliary variable for each total, such as the mean in
     ``w - mean(w)``, that would otherwise make a dense square.
     """
     parts: list[Translated] = []
     unread: dict[Key, Any] = {}
     known: dict[int, Form] = {}
-    variables = program.variables
+    variables = region.variables
 
     def read(key: Key, constraint: Any, reader: Reader) -> list[Translated]:
         with np.errstate(all="ignore"):
@@ -46,7 +47,7 @@ def with_read(program: P, trusted: dict[Key, bool], recheck: bool = True) -> tup
                 trusted[key] = trusted.get(key, True) and agrees_with_cvxpy(reading, constraint)
             if not trusted[key]:
                 raise UnreadableError
-            return list(_translated(key, reading, program.sample_weights[0]))
+            return list(_translated(key, reading, region.sample_weights[0]))
 
     def read_with_totals(key: Key, constraint: Any) -> tuple[list[Translated], Variables]:
         rewritten, definitions = with_auxiliary_totals(constraint)
@@ -60,7 +61,7 @@ def with_read(program: P, trusted: dict[Key, bool], recheck: bool = True) -> tup
         return translated, wider
 
     domains = [each for variable in variables.auxiliary for each in variable.domain]
-    for key, constraint in [*program.written.items(), *((None, each) for each in domains)]:
+    for key, constraint in [*region.written.items(), *((None, each) for each in domains)]:
         with suppress(UnreadableError, RecursionError):
             parts += read(key, constraint, Reader(variables, known))
             continue
@@ -69,15 +70,15 @@ def with_read(program: P, trusted: dict[Key, bool], recheck: bool = True) -> tup
             parts += translated
             continue
         unread[(None, len(unread)) if key is None else key] = constraint
-    return replace(program, variables=variables).with_added(parts), unread
+    return replace(region, variables=variables).with_added(parts), unread
 
 
-def with_compiled(program: P, constraints: Mapping[Key, Any]) -> P:
+def with_compiled(region: FeasibleRegion, constraints: Mapping[Key, Any]) -> FeasibleRegion:
     if not constraints:
-        return program
-    compiled = compile_constraints(list(constraints.values()), program.variables)
+        return region
+    compiled = compile_constraints(list(constraints.values()), region.variables)
     added = ConicConstraints(list(constraints), compiled.form, compiled=compiled)
-    return program.with_added([added] if compiled.form.cones else [])
+    return region.with_added([added] if compiled.form.cones else [])
 
 
 def _translated(key: Key, reading: Reading, sample_weights: Floats) -> Iterator[Translated]:

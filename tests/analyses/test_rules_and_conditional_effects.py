@@ -14,7 +14,6 @@ from pairs import SETS, WEIGHTS, ends, study_of
 from scipy.special import expit
 
 import cvxsens as cs
-from cvxsens.endpoints import band as shared_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.CvxsensWarning")
 
@@ -177,61 +176,52 @@ BOXES = {
 }
 
 
-@pytest.fixture
-def band_both_ways(monkeypatch):
-    """It requires that the two ways agree, and gives the band and how many points and arms the shared scan served."""
-
-    def compare(own, model, terms, at, n_boot=6):
-        served, endpoints = [], shared_scan._endpoints
-        monkeypatch.setattr(shared_scan, "_endpoints", lambda *given: served.append(1) or endpoints(*given))
-        together = own.conditional_effects(model, terms, at, n_boot=n_boot, seed=5)
-        with monkeypatch.context() as patch:
-            patch.setattr(shared_scan, "_LEAST_POINTS", np.inf)
-            apart = own.conditional_effects(model, terms, at, n_boot=n_boot, seed=5)
-        pd.testing.assert_frame_equal(together.replicates, apart.replicates, rtol=0, atol=1e-9)
-        pd.testing.assert_frame_equal(together.to_frame(), apart.to_frame(), rtol=0, atol=1e-9)
-        assert together.notes == apart.notes
-        return together, len(served)
-
-    return compare
+def band_both_ways(own, model, terms, at, n_boot=6, every=2):
+    """The band, once it is seen to agree with some of its points solved alone."""
+    together = own.conditional_effects(model, terms, at, n_boot=n_boot, seed=5)
+    points, frame = pd.DataFrame(at), together.to_frame()
+    for place in range(len(points) - 1, -1, -every):
+        alone = own.conditional_effects(model, terms, points.iloc[[place]], n_boot=n_boot, seed=5)
+        replicates = together.replicates.iloc[place * n_boot : (place + 1) * n_boot].reset_index(drop=True)
+        pd.testing.assert_frame_equal(replicates, alone.replicates.reset_index(drop=True), rtol=0, atol=1e-9)
+        pd.testing.assert_frame_equal(frame.iloc[[place]].reset_index(drop=True), alone.to_frame(), rtol=0, atol=1e-9)
+    return together
 
 
 @pytest.mark.parametrize(
     ("terms", "at"), [("x1 + I(x1**2)", POINTS), ("C(dose) * flag", CELLS)], ids=["curve", "cells"]
 )
 @pytest.mark.parametrize("name", BAND_OPTIONS)
-def test_a_band_is_its_points_with_each_option(band_both_ways, name, terms, at):
-    served = band_both_ways(study(**BAND_OPTIONS[name]), ODDS, terms, at)[1]
-    assert (served > 0) == (name not in ("unstabilised", "restricted mean", "risk"))
+def test_a_band_is_its_points_with_each_option(name, terms, at):
+    band_both_ways(study(**BAND_OPTIONS[name]), ODDS, terms, at)
 
 
 @pytest.mark.parametrize("name", BOXES)
-def test_a_band_is_its_points_under_each_box(band_both_ways, name):
-    served = band_both_ways(study(), BOXES[name], "x1", POINTS)[1]
-    assert (served > 0) == (name not in ("too wide", "crossed limits"))
+def test_a_band_is_its_points_under_each_box(name):
+    band_both_ways(study(), BOXES[name], "x1", POINTS)
 
 
-def test_a_band_has_the_added_observation_of_its_points(band_both_ways):
-    found, served = band_both_ways(study(**BAND_OPTIONS["poor overlap"]), ODDS, "x1", POINTS, n_boot=40)
-    assert served == 10 and any("added observation" in note for note in found.notes)
+def test_a_band_has_the_added_observation_of_its_points():
+    found = band_both_ways(study(**BAND_OPTIONS["poor overlap"]), ODDS, "x1", POINTS, n_boot=40)
+    assert any("added observation" in note for note in found.notes)
 
 
-def test_a_long_band_is_solved_in_parts(band_both_ways):
-    assert band_both_ways(study(), ODDS, "x1", {"x1": np.linspace(-2, 2, 65)}, n_boot=1)[1] == 130
+def test_a_long_band_is_solved_in_parts():
+    assert len(band_both_ways(study(), ODDS, "x1", {"x1": np.linspace(-2, 2, 65)}, n_boot=1, every=13).to_frame()) == 65
 
 
-def test_a_band_fails_only_at_the_points_that_a_resample_lacks(band_both_ways):
+def test_a_band_fails_only_at_the_points_that_a_resample_lacks():
     treated, control = (TABLE.index[TABLE["a"] == level] for level in (1, 0))
     table = TABLE.assign(site=np.where(TABLE.index.isin([*treated[:25], control[0]]), 3, TABLE["dose"]))
-    found, served = band_both_ways(study(table=table), ODDS, "C(site)", {"site": range(4)}, n_boot=20)
+    found = band_both_ways(study(table=table), ODDS, "C(site)", {"site": range(4)}, n_boot=20)
     *common, rare = found.to_frame()["n_feasible"]
-    assert served == 7 and common == [20] * 3 and 0 < rare < 20
+    assert common == [20] * 3 and 0 < rare < 20
 
 
-def test_a_band_needs_no_one_at_the_horizon_if_the_last_time_is_an_event(band_both_ways):
+def test_a_band_needs_no_one_at_the_horizon_if_the_last_time_is_an_event():
     table = TIMED.assign(event=TIMED["event"].mask(TIMED["y"] == TIMED.groupby("a")["y"].transform("max"), 1))
     own = study(table=table, event="event", statistic=cs.RestrictedMean(table["y"].max() + 1), censoring="x1")
-    assert band_both_ways(own, ODDS, "x1", POINTS)[0].to_frame()["n_feasible"].min() > 0
+    assert band_both_ways(own, ODDS, "x1", POINTS).to_frame()["n_feasible"].min() > 0
 
 
 def test_the_resamples_of_a_band_match_a_plain_program():

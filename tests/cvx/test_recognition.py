@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cvxsens.cvx import expressions
 from cvxsens.cvx.variables import Variables
-from cvxsens.solve.program import Objective, Program
+from cvxsens.solve.region import FeasibleRegion
 from cvxsens.solve.translation import with_compiled, with_read
 
 N = 24
@@ -154,11 +154,9 @@ np.ones((300, N)) @ w <= 1
 
 
 def read(constraint, w=W):
-    """The program of what was read, and what was left to the compiler."""
+    """The region of what was read, and what was left to the compiler."""
     ones, variables = np.ones((1, w.size)), Variables([w], constraint.variables())
-    return with_read(
-        Program(ones, ones.sum(axis=1), Objective(ones), written={"": constraint}, variables=variables), {}
-    )
+    return with_read(FeasibleRegion(ones, ones.sum(axis=1), written={"": constraint}, variables=variables), {})
 
 
 def excess(found, point):

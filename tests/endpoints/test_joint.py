@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 import cvxsens as cs
 from cvxsens.solve.methods.highs import KeptBasis
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning")
 TABLE = plain.simulate(7, 90, selection=0.3).eval("before = x1 + 0.5 * sin(9 * x2)")

@@ -90,6 +90,18 @@ def test_a_code_page_is_guessed_aloud(read, encoding, labels):
     assert read(content, encoding=encoding)["site"].tolist() == labels
 
 
+def test_two_encodings_in_one_file_get_a_message(read):
+    with pytest.warns(CvxsensWarning, match="not UTF-8.*encoding="):
+        assert read("z,y\n0,Zürich\n".encode() + "1,Zürich\n".encode("cp1252"))["z"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("word", ["пол", "ηλικία", "العمر", "płeć", "–", "年齢"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_one_short_word_in_unicode_is_read_as_it_is(read, encoding, word):
+    content = "z,site\n" + "0,a\n" * 50 + f"1,{word}\n"
+    assert read(content.encode(encoding))["site"].iloc[-1] == word
+
+
 def test_a_needed_name_settles_the_code_page(read):
     with pytest.warns(CvxsensWarning, match="cp1250"):
         assert read("z,płeć\n0,1\n".encode("cp1250"), needed=["płeć"])["płeć"].tolist() == [1]
@@ -140,7 +152,6 @@ COLUMN_DOUBTS = [
     ("z;y\n0;1.5\n1;2,5\n", "'2,5' on line 3.*'1.5'"),
     ("z,y\n0,1.5\n1,(2.5)\n", "line 3.*plain numbers"),
     ("z,y,y\n0,1,2\n1,3,4\n", "line 1 .* name 'y'. Rename"),
-    ("z,y\n0,Zürich\n".encode() + "1,Zürich\n".encode("cp1252"), "line 3.*not UTF-8.*encoding="),
 ]
 
 

@@ -12,13 +12,16 @@ from sklearn.linear_model import LogisticRegression
 
 import cvxsens as cs
 from cvxsens.cvx import compilation
+from cvxsens.intervals import block
 from cvxsens.models.building import build_programs
-from cvxsens.models.scoped import scoped_sets
 from cvxsens.solve import translation
 from cvxsens.solve.constraints import EVERY, BoxConstraints, LinearConstraints
-from cvxsens.solve.dispatch import solve
 from cvxsens.solve.methods.highs import KeptBasis
-from cvxsens.solve.program import Objective, Program, Status
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import solve
+from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 
 TABLE = plain.simulate(3, 150, selection=0.3).assign(k=np.arange(150) % 20)
@@ -188,7 +191,8 @@ def test_any_denominator_and_multipliers_by_key(solver):
     def solved(cap):
         boxes = [BoxConstraints(sign, EVERY, sign, np.array(2.0**sign)) for sign in (-1, 1)]
         linear = [LinearConstraints.of(["cap"], terms, np.array([-np.inf]), np.array([cap]))]
-        program = Program(np.ones((1, 20)), np.array([20.0]), Objective(numerator[None], denominator), boxes, linear)
+        region = FeasibleRegion(np.ones((1, 20)), np.array([20.0]), boxes, linear)
+        program = Program(region, Objective(numerator[None], denominator))
         return solve(program, 1, SolverChoice.of(solver, None))
 
     x, t, cap = cp.Variable(20), cp.Variable(), terms.sum() - 5
@@ -198,11 +202,11 @@ def test_any_denominator_and_multipliers_by_key(solver):
     assert slope > 0 and solved(cap).multipliers(0)["cap"].rate == pytest.approx(slope, rel=1e-2)
 
 
-def test_a_constraint_has_the_same_key_in_every_resample():
+def test_a_constraint_has_the_same_key_in_every_resample(monkeypatch):
+    built = []
+    monkeypatch.setattr(block, "build_programs", lambda *given: built.append(build_programs(*given)) or built[-1])
     model = cs.EstimatingEquations("x1").within("flag") & cs.constraint(lambda w, arm: [arm.outcome @ w <= 1e4])
-    arms = STUDY._arms.resampled(STUDY._arms.fits.resamples(0, range(2)), STUDY._arms.version)
-    first, second = (
-        build_programs(scoped_sets(model), [(arms.one(arms.groups[0], b, repeat=True), "upper")])[0].dense.keys
-        for b in range(2)
-    )
+    STUDY.bounds(model, n_boot=2, seed=0, interval="percentile")
+    first, second = (programs[0].region.dense.keys for programs in built[:2])
+    assert {key.stage for key in first} == {"treatment"}
     assert first == second and len(set(first)) == 5

@@ -6,10 +6,20 @@ import pytest
 from small_study import simulate, study_of
 
 import cvxsens as cs
+from cvxsens.solve import balls, optimiser
 from cvxsens.solve.methods import ball as method
-from cvxsens.solve.methods.ball import Ball
-from cvxsens.solve.program import Objective, Program, Status
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
+from cvxsens.solve.solution import Status
+from cvxsens.solve.solvers import SolverChoice
 
+BALLS = {
+    "variance": balls.VarianceBall,
+    "chi2": balls.ChiSquaredBall,
+    "kl": balls.KullbackLeiblerBall,
+    "tv": balls.TotalVariationBall,
+}
 RADII = {"variance": (0.05, 0.7, 0.999), "chi2": (0.05, 3, 1e4), "kl": (0.05, 1.5, 20), "tv": (0.05, 0.6, 1)}
 SETS = [(kind, radius) for kind, radii in RADII.items() for radius in radii]
 
@@ -25,7 +35,9 @@ def draw(batch=3, n=40, seed=0):
 def solve(kind, radius, nominal, sample_weights, values, sign=1, ratio=True, size=None):
     size = 2.5 * sample_weights.sum(axis=1) if size is None else np.array([size])
     objective = Objective(values, np.ones(sample_weights.shape[1])) if ratio else Objective(values, divisor=size)
-    return Ball(kind, radius, nominal, 1.0)(Program(sample_weights, size, objective), sign)
+    with np.errstate(all="ignore"):
+        ball = BALLS[kind](sample_weights, nominal, 1.0, str, radius)
+    return optimiser.solve(Program(FeasibleRegion(sample_weights, size, ball=ball), objective), sign, SolverChoice())
 
 
 def plain(kind, radius, nominal, sample_weights, values, sign):

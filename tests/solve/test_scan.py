@@ -5,12 +5,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from cvxsens.solve import dispatch
+from cvxsens.solve.certificate import certify
 from cvxsens.solve.constraints import EVERY, BoxConstraints
-from cvxsens.solve.methods.odds_ratio_scan import OddsRatioScan
-from cvxsens.solve.methods.signed_scan import signed_extremes
-from cvxsens.solve.program import Objective, Program, Status
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import solve
+from cvxsens.solve.program import Program
+from cvxsens.solve.proofs.threshold import Threshold
+from cvxsens.solve.region import FeasibleRegion
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
+from cvxsens.solve.tail_sums import OddsBox, OddsSums
 
 N = 30
 
@@ -60,9 +64,9 @@ def test_any_box(kind, limits, batch):
     values, (lower, upper) = VALUES[kind](rng, batch), LIMITS[limits](rng, (batch, N))
     counts = rng.poisson(size=(batch, N)).astype(float)
     boxes = [BoxConstraints("lower", EVERY, -1, lower), BoxConstraints("upper", EVERY, 1, upper)]
-    program = Program(counts, counts.sum(axis=1), Objective(values, np.ones(N)), boxes)
+    program = Program(FeasibleRegion(counts, counts.sum(axis=1), boxes), Objective(values, np.ones(N)))
     for sign in (-1, 1):
-        assert_exact(dispatch.solve(program, sign, SolverChoice()), values, counts * lower, counts * upper, sign)
+        assert_exact(solve(program, sign, SolverChoice()), values, counts * lower, counts * upper, sign)
 
 
 @pytest.mark.parametrize("gamma", [1, 2, 1e6])
@@ -70,10 +74,11 @@ def test_any_box(kind, limits, batch):
 def test_odds_ratios(kind, gamma):
     rng = np.random.default_rng(1)
     values, odds, counts = VALUES[kind](rng, 20), rng.lognormal(size=(20, N)), 1.0 * rng.poisson(size=(20, N))
-    program = Program(counts, counts.sum(axis=1), Objective(values, np.ones(N)), in_full=lambda: None)
-    scan = OddsRatioScan(program.objective, counts, odds, 1.0)
+    mean = Objective(values, np.ones(N))
+    box = OddsBox(OddsSums(mean, counts, odds, 1.0), 1 / gamma, gamma)
+    program = Program(FeasibleRegion(counts, counts.sum(axis=1), odds_box=box), mean)
     for sign in (-1, 1):
-        found = scan.solve(1 / gamma, gamma, program, sign)
+        found = solve(program, sign, SolverChoice())
         assert_exact(found, values, counts * (1 + odds / gamma), counts * (1 + odds * gamma), sign)
 
 
@@ -82,37 +87,21 @@ def test_a_program_without_weight_does_not_spoil_its_batch():
     counts[3] = 0.0
     boxes = [BoxConstraints("lower", EVERY, -1, np.ones(N)), BoxConstraints("upper", EVERY, 1, np.full(N, 4.0))]
     for own in (values, values[:, ::-1]):
-        found = dispatch.solve(Program(counts, np.full(20, N), Objective(own, np.ones(N)), boxes), 1, SolverChoice())
+        found = solve(
+            Program(FeasibleRegion(counts, np.full(20, N), boxes), Objective(own, np.ones(N))), 1, SolverChoice()
+        )
         assert np.flatnonzero(found.status == Status.FAILED).tolist() == [3]
         assert np.delete(found.value, 3) == pytest.approx(exact(own[0], np.ones(N), np.full(N, 4.0), 1))
 
 
-def signed_and_exact(values, low, high, terms, slopes):
-    """What the scan under many factors finds, and what it should, by program, side and choice of factors."""
-    values = np.broadcast_to(values, low.shape)
-    expected = [
-        [[exact(np.sign(c) * own, np.abs(c) * least, np.abs(c) * most, sign) for c in factors.T] for sign in (-1, 1)]
-        for own, least, most, factors in zip(values, low, high, terms @ slopes, strict=True)
-    ]
-    return signed_extremes(values, low, high, terms, slopes)[0], np.array(expected)
-
-
-@pytest.mark.parametrize("limits", LIMITS)
-@pytest.mark.parametrize("kind", VALUES)
-def test_any_box_under_many_signed_factors(kind, limits):
-    rng = np.random.default_rng(2)
-    values, (lower, upper), counts = VALUES[kind](rng, 5), LIMITS[limits](rng, (5, N)), rng.poisson(size=(5, N))
-    terms, slopes = np.c_[np.ones(N), rng.normal(size=N), rng.integers(0, 2, N)], rng.normal(size=(5, 3, 6))
-    slopes[..., :2] = [[1, 0], [0, 0], [0, -1]]  # Factors of one sign, and factors that are 0 for half.
-    found, expected = signed_and_exact(values, counts * lower, counts * upper, terms, slopes)
-    is_given = np.isfinite(found)
-    assert is_given.all() or limits in ("from zero", "some huge", "every size")
-    np.testing.assert_allclose(found[is_given], expected[is_given], rtol=1e-9, atol=1e-9 * np.abs(values).mean())
-
-
-@pytest.mark.parametrize("n", [1, 2, 3, 8, 200])
-def test_signed_factors_on_any_number_of_weights(n):
-    rng = np.random.default_rng(n)
-    low, terms = rng.uniform(1, 2, (3, n)), rng.normal(size=(n, 2))
-    found, expected = signed_and_exact(rng.normal(size=(3, n)), low, 3 * low, terms, rng.normal(size=(3, 2, 4)))
-    np.testing.assert_allclose(found, expected, atol=1e-11)
+@pytest.mark.parametrize("error", [-1e-3, 0, 1e-3])
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("batch", [1, 5])
+def test_only_the_optimal_threshold_is_certified(batch, sign, error):
+    rng = np.random.default_rng(3)
+    boxes = [BoxConstraints("lower", EVERY, -1, np.ones(N)), BoxConstraints("upper", EVERY, 1, np.full(N, 4.0))]
+    mean = Objective(rng.normal(size=(batch, N)), np.ones(N))
+    program = Program(FeasibleRegion(np.ones((batch, N)), np.full(batch, N), boxes), mean)
+    optima = np.array([exact(values, np.ones(N), np.full(N, 4.0), sign) for values in program.standardised.values])
+    solution = certify(program, sign, Threshold("a guess", optima + error), find_least_denominator=None)
+    assert set(solution.status) == {Status.FAILED if error else Status.OPTIMAL}

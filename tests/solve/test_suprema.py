@@ -6,9 +6,12 @@ import pytest
 from small_study import CONIC_SOLVERS
 
 from cvxsens.cvx.variables import Variables
-from cvxsens.solve import dispatch
+from cvxsens.solve import optimiser
 from cvxsens.solve.constraints import EVERY, BoxConstraints
-from cvxsens.solve.program import Objective, Program, Status
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.program import Program
+from cvxsens.solve.region import FeasibleRegion
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 from cvxsens.solve.translation import with_compiled
 
@@ -20,8 +23,9 @@ def solve(upper, sign, ratio, solver=None, cones=lambda w: []):
     ones, w = np.ones(upper.shape), cp.Variable(5, nonneg=True)
     objective = Objective(VALUES, ones[0]) if ratio else Objective(VALUES, divisor=10.0)
     boxes = [BoxConstraints("lower", EVERY, -1, ones), BoxConstraints("upper", EVERY, 1, upper)]
-    program = Program(ones, 10 * ones[:, 0], objective, boxes, variables=Variables([w]))
-    return dispatch.solve(with_compiled(program, dict(enumerate(cones(w)))), sign, SolverChoice(solver))
+    region = FeasibleRegion(ones, 10 * ones[:, 0], boxes, variables=Variables([w]))
+    program = Program(with_compiled(region, dict(enumerate(cones(w)))), objective)
+    return optimiser.solve(program, sign, SolverChoice(solver))
 
 
 @pytest.mark.parametrize(

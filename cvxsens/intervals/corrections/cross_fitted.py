@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 
 from cvxsens.endpoints.answer import Answer
+from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import CvxsensError
 from cvxsens.intervals.corrections.interface import Correction
 from cvxsens.models.base import Confined, ConstraintSet
@@ -30,7 +31,7 @@ def cross_fitted(answer: Answer) -> Answer:
     if all(each.promised("cross_fitted") is None for each in answer.sets):
         return answer
     try:
-        return Answer.of(functools.partial(_model, answer.make), answer.arms, answer.estimand, answer.choice)
+        return solve_model(functools.partial(_model, answer.make), answer.arms, answer.estimand, answer.choice)
     except CvxsensError:  # There are too few distinct observations or clusters.
         return answer
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.endpoint import Endpoint
 from cvxsens.intervals.corrections.interface import Correction
+from cvxsens.intervals.replicates import Replicates
 from cvxsens.nuisance.fits import models_scores
 from cvxsens.results.interval import DRIFT
 
@@ -35,16 +35,17 @@ class Drift(Correction):
         applies = any(set(cells[0]) & set(places) for cells, _, _ in self._endpoints)
         return "some constraints follow the sample's noise in a way that cannot be held out" if applies else ""
 
-    def after_resamples(self, table: Any) -> None:
+    def after_resamples(self, replicates: Replicates) -> None:
         for (places, sides), outwards, full in self._endpoints:
             with np.errstate(invalid="ignore"):
-                plain, corrected = (table[name][:, places, sides] @ outwards for name in ("means", "corrected"))
+                plain = replicates.means[:, places, sides] @ outwards
+                corrected = replicates.corrected[:, places, sides] @ outwards
                 known = plain[np.isfinite(plain)]
                 drift = max(full @ outwards - known.mean(), 0.0) if len(known) else 0.0
                 further = np.fmax(plain + _FACTOR * drift - corrected, 0.0)
             # Where arms are tied together, one takes the whole difference.
             first = np.flatnonzero(outwards)[0]
-            means = table["corrected"][:, places[first], sides[first]]
+            means = replicates.corrected[:, places[first], sides[first]]
             means += further / outwards[first]
             if len(places) == 1:
                 np.clip(means, *self._extent, out=means)
@@ -58,6 +59,6 @@ def _is_at_a_kink(endpoint: Endpoint) -> bool:
     kinks = [kink for each in endpoint.program.sets.values() if (kink := each.promised("kink")) and kink > 1]
     for arm, kink in itertools.product(endpoint.program.arms, kinks):
         error = np.sqrt(arm.sample.covariates.basis.shape[1] * (1 - 1 / kink) / len(arm))  # Of a score's logarithm.
-        if np.mean(np.log((arm.find_nominal() + 1 - arm.group.offset) / kink) ** 2) < (2 * error) ** 2:
+        if np.mean(np.log((arm.nominal + 1 - arm.stage.offset) / kink) ** 2) < (2 * error) ** 2:
             return endpoint.slopes.any().item()
     return False

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from cvxsens.arrays import Floats, Ints
 from cvxsens.endpoints.endpoint import Endpoint
-from cvxsens.solve.solvers import SolverChoice
+from cvxsens.intervals.replicates import Replicates
 
 
 class Correction(ABC):
@@ -22,12 +22,12 @@ class Correction(ABC):
     def reason(self, places: Sequence[int]) -> str:
         """Why it applies to any of these arms, to follow "because"; empty if it does not."""
 
-    def in_resamples(self, endpoint: Endpoint, numbers: Ints, choice: SolverChoice) -> Floats | None:
+    def in_resamples(self, endpoint: Endpoint, numbers: Ints) -> Floats | None:
         """The endpoint's corrected means in the resamples with these numbers; None if it leaves them to others."""
         return None
 
-    def after_resamples(self, table: Any) -> None:  # noqa: B027
-        """Change the corrected means in the table of all replicates."""
+    def after_resamples(self, replicates: Replicates) -> None:  # noqa: B027
+        """Change the corrected means once all the resamples have been solved."""
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:

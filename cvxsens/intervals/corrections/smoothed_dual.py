@@ -17,10 +17,10 @@ from scipy.special import expit
 from cvxsens.arrays import Floats, orthonormaliser
 from cvxsens.cvx.cones import Cones, ConicForm
 from cvxsens.nuisance.balancing_dual import proximal_step
-from cvxsens.solve.certificate import GAP_TOLERANCE
 from cvxsens.solve.constraints import LinearConstraints, support, usable_multipliers
 from cvxsens.solve.methods.backends import run_clarabel
 from cvxsens.solve.orthogonal import OrthogonalConstraints
+from cvxsens.solve.proofs.interface import GAP_TOLERANCE
 
 _Step = Callable[[Floats, Floats, Floats], Floats]
 """From the smooth part's curvature and slope in the plane's coefficients, and the multipliers, to their step."""

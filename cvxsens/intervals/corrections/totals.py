@@ -51,29 +51,25 @@ class Split(NamedTuple):
     @property
     def leaves_many_multipliers(self) -> bool:
         """Whether the rest has more than box constraints in any guise, one ball around the weights, or `Lipschitz`."""
-        rest, keys = self.rest, [each.key for each in self.rest.lazy]
-        if rest.conic:
-            form = _stacked(rest.conic)
+        rest, keys = self.rest, [each.key for each in self.rest.region.lazy]
+        if rest.region.conic:
+            form = _stacked(rest.region.conic)
             is_ball = len(form.first_rows) == np.diff(form.matrix.indptr).max() == 1
-            if not is_ball and np.bincount(_groups(form, form.matrix)[1][: rest.n]).max() > 1:
-                keys += [key for each in rest.conic for key in each.keys if hasattr(key, "number")]
+            if not is_ball and np.bincount(_groups(form, form.matrix)[1][: rest.region.n]).max() > 1:
+                keys += [key for each in rest.region.conic for key in each.keys if hasattr(key, "number")]
         is_split = any(key.stratum and rest.sets[key.number].promised("ball") for key in keys)
         return is_split or not take_counts(rest.sets[key.number] for key in keys)
 
 
 def split(program: ArmsProgram, with_cones: bool = True) -> Split:
-    return program.derived.once((split, with_cones), lambda: _split(program, with_cones))
-
-
-def _split(program: ArmsProgram, with_cones: bool) -> Split:
-    dense, n, conic, cones, held = program.dense, program.n, list(program.conic), None, []
+    dense, n, conic, cones, held = program.region.dense, program.region.n, list(program.region.conic), None, []
     kept = np.array([program.is_exempt(key) for key in dense.keys], bool)
     if conic:
         form = _stacked(conic)
         owners = np.repeat(np.arange(len(conic)), [len(each.form.offset) for each in conic])
         if with_cones and (chosen := _on_few_totals(form, n)).any():
             own, keys = form.take(chosen), [conic[owner].keys[0] for owner in owners[chosen]]
-            terms = own.matrix[:, :n].toarray().T / program.sample_weights[0, :, None]
+            terms = own.matrix[:, :n].toarray().T / program.region.sample_weights[0, :, None]
             held, cones = (
                 [LinearConstraints.of(keys, terms, own.offset, own.offset)],
                 replace(own, matrix=own.matrix[:, n:]),
@@ -83,13 +79,14 @@ def _split(program: ArmsProgram, with_cones: bool) -> Split:
             form = form.take(~chosen)
         if conic and dense.keys:
             kept |= _normalises(dense, form)
-    if not (conic or program.lazy):
-        totals = LinearConstraints.joined([*held, dense], program.batch, n) if held else dense
-        return Split(totals, cones, replace(program, linear=(), conic=(), written={}))
-    fixed = [] if program.fixed_total is None else [program.fixed_total[:, None]]
+    if not (conic or program.region.lazy):
+        totals = LinearConstraints.joined([*held, dense], program.region.batch, n) if held else dense
+        return Split(totals, cones, replace(program, region=replace(program.region, linear=(), conic=(), written={})))
+    fixed = [] if program.region.fixed_total is None else [program.region.fixed_total[:, None]]
     total = [LinearConstraints.of([TOTAL], np.ones((n, 1)), each, each) for each in fixed]
-    rest = replace(program, linear=[dense.take(kept), *total] if kept.any() else total, conic=conic, written={})
-    return Split(LinearConstraints.joined([*held, dense.take(~kept), *total], program.batch, n), cones, rest)
+    linear = [dense.take(kept), *total] if kept.any() else total
+    rest = replace(program, region=replace(program.region, linear=linear, conic=conic, written={}))
+    return Split(LinearConstraints.joined([*held, dense.take(~kept), *total], program.region.batch, n), cones, rest)
 
 
 def _stacked(conic: Sequence[ConicConstraints]) -> ConicForm:

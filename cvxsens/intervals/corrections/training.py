@@ -16,8 +16,10 @@ from cvxsens.models.building import build_programs
 from cvxsens.models.stacking import column_scales
 from cvxsens.nuisance.folds import random_folds
 from cvxsens.solve.constraints import LinearConstraints
-from cvxsens.solve.dispatch import solve
-from cvxsens.solve.program import Objective, Status
+from cvxsens.solve.objective import Objective
+from cvxsens.solve.optimiser import solve
+from cvxsens.solve.program import Program
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 
 FOLDS = 5
@@ -34,11 +36,11 @@ class Training:
         program, totals, arm = endpoint.program, parts.totals, endpoint.program.arms[0]
         self._program, self._parts = program, parts
         self.folds = random_folds(arm.sample, stream(seed, 0), FOLDS)
-        self.centre = float(program.objective.numerator.mean()) if program.fixed_total is not None else 0.0
+        self.centre = float(program.objective.numerator.mean()) if program.region.fixed_total is not None else 0.0
         if program.is_fractional:
             self.centre = float((endpoint.solution.value - program.objective.constant)[0])
         self.values = endpoint.sign * (program.objective.numerator[0] - self.centre)
-        self._shares = 1 - np.bincount(self.folds[arm.target], arm.target_weights, FOLDS) / arm.size
+        self._shares = 1 - np.bincount(self.folds[arm.target.members], arm.target.weights, FOLDS) / arm.size
         self._kept = [self.folds[program.observations] != fold for fold in range(FOLDS)]
         self._restated = [_restated(endpoint, self.folds != fold, parts.cones is not None) for fold in range(FOLDS)]
         self.is_refitted = np.zeros(len(totals.keys), bool)
@@ -61,15 +63,18 @@ class Training:
         training program's own multipliers are a candidate too.
         """
         program, (totals, cones, rest) = self._program, self._parts
-        sample_weights, (low, high) = program.sample_weights[0], (limit[0] for limit in program.combined_box)
-        found = np.zeros((1 if rest.is_box else 2, FOLDS, len(totals.keys)))
+        sample_weights, (low, high) = (
+            program.region.sample_weights[0],
+            (limit[0] for limit in program.region.combined_box),
+        )
+        found = np.zeros((1 if rest.region.is_box else 2, FOLDS, len(totals.keys)))
         for fold, kept in enumerate(self._kept):
-            if kept.sum() > 1 and (size := program.size[0] * self._shares[fold]) > 0:
+            if kept.sum() > 1 and (size := program.region.size[0] * self._shares[fold]) > 0:
                 linear = LinearConstraints.of(range(len(totals.keys)), totals.terms[kept], *self._limits[fold])
                 found[:, fold] = steady_multipliers(
                     self.values[kept], sample_weights[kept], low[kept], high[kept], linear, cones, size
                 )
-                own = None if rest.is_box else self._own_multipliers(fold, linear, choice)
+                own = None if rest.region.is_box else self._own_multipliers(fold, linear, choice)
                 found[-1, fold] = found[0, fold] if own is None else own
         return found
 
@@ -90,7 +95,7 @@ class Training:
             )
             self.is_refitted |= ~(is_same | _are_proportional(*centred))
         missed = np.abs(limits.sum(axis=0) - (FOLDS - 1) * np.array([totals.lower[0], totals.upper[0]]))
-        allowed = 1e-3 * self._program.size[0] * np.sqrt(np.mean(totals.terms**2, axis=0))
+        allowed = 1e-3 * self._program.region.size[0] * np.sqrt(np.mean(totals.terms**2, axis=0))
         return np.where(((missed > allowed) | np.isnan(limits).any(axis=0)).any(axis=0), np.nan, limits)
 
     def _own_multipliers(self, fold: int, linear: LinearConstraints, choice: SolverChoice) -> Floats | None:
@@ -98,11 +103,12 @@ class Training:
         if (restated := self._restated[fold]) is None or not restated.totals.keys:
             return None
         rest, n_in_cones = restated.rest, 0 if self._parts.cones is None else len(self._parts.cones.offset)
-        stated = [each for each in rest.linear if each.keys != [TOTAL]] + [
+        stated = [each for each in rest.region.linear if each.keys != [TOTAL]] + [
             linear.take(np.array(linear.keys) >= n_in_cones)
         ]
         objective = Objective(self.values[None, self._kept[fold]])
-        found = solve(replace(rest, linear=[each for each in stated if each.keys], objective=objective), 1, choice)
+        region = replace(rest.region, linear=[each for each in stated if each.keys])
+        found = solve(Program(region, objective), 1, choice)
         by_key = found.multipliers(0) if found.outcome is Status.OPTIMAL else None
         return (
             None if by_key is None else np.array([by_key[key].values[0] if key in by_key else 0 for key in linear.keys])

@@ -1,1 +1,1 @@
-"""The solution methods. Each takes a `Program` with some structure, and gives a `Solution` with its certificate."""
+"""The solution methods. Each accepts programs with some structure, and gives proofs of their optima."""

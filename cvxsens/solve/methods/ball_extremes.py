@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats, row_dots, row_sums
+from cvxsens.solve.balls import along_basis, greatest_value
 
 _MOST_STEPS = 200
 _LEAST_MULTIPLIER = 1e-8
@@ -18,10 +19,9 @@ _RIDGE = 1e-14
 
 
 class Extreme(NamedTuple):
-    """A candidate, and multipliers with the bound on the optimum that weak duality gives them."""
+    """A candidate, with the multipliers that are to prove it optimal."""
 
     change: Floats
-    bound: Floats
     equation_duals: Floats
     radius_dual: Floats
     floor_duals: Floats
@@ -35,29 +35,18 @@ def clipped_line(share: Floats, values: Floats, basis: Floats, floor: Floats, ra
     is orthogonal to each. The change is then the values' residual from a line in the basis, scaled and clipped.
     """
     stack = np.concatenate([basis, np.broadcast_to(values, share.shape)[:, None]], axis=1)
-    # No change is longer than one that piles everything on the least share, so a greater radius only costs digits.
-    longest = np.sqrt(floor[:, 0] ** 2 / np.where(share > 0, share, 1.0).min(axis=1) + row_dots(floor, floor))
-    radius = np.minimum(radius, longest)
     floor = floor / radius[:, None]
-    least = -_combine(floor, basis)
+    least = -along_basis(floor, basis)
     line, multiplier, free, even = _fit_line(share, stack, floor, least)
-    residual = values - _combine(line, basis)
+    residual = values - along_basis(line, basis)
     step = residual / multiplier[:, None]
     # Where the free weights lie on one line, the radius does not bind: they take the least change that balances the
     # rest.
     if (slack := multiplier <= _LEAST_MULTIPLIER).any():
-        step[slack] = np.where(free[slack], _combine(even[slack], basis[slack]), -np.inf)
+        step[slack] = np.where(free[slack], along_basis(even[slack], basis[slack]), -np.inf)
         multiplier = np.where(slack, 0.0, multiplier)
     step = np.maximum(step, least)
-    bound = multiplier / 2 + row_dots(share * step, residual - multiplier[:, None] / 2 * step)
-    if slack.any():
-        highest = np.where(share[slack] > 0, residual[slack], -np.inf).max(axis=1)
-        bound[slack] = row_dots(share[slack] * least[slack], residual[slack]) + floor[slack, 0] * highest
-    return Extreme(step * radius[:, None], bound * radius, line, multiplier, multiplier[:, None] * step - residual)
-
-
-def _combine(coefficients: Floats, rows: Floats) -> Floats:
-    return coefficients * rows[:, 0] if rows.shape[1] == 1 else (coefficients[:, None] @ rows)[:, 0]
+    return Extreme(step * radius[:, None], line, multiplier, multiplier[:, None] * step - residual)
 
 
 def _fit_line(share: Floats, stack: Floats, floor: Floats, least: Floats) -> tuple[Floats, Floats, Bools, Floats]:
@@ -94,7 +83,7 @@ def _fit_line(share: Floats, stack: Floats, floor: Floats, least: Floats) -> tup
 def _unclipped(point: Floats, stack: Floats) -> Floats:
     coefficients = -point
     coefficients[:, -1] = 1.0
-    return _combine(coefficients / point[:, -1:], stack)
+    return along_basis(coefficients / point[:, -1:], stack)
 
 
 def _dual(share: Floats, step: Floats, least: Floats, multiplier: Floats) -> Floats:
@@ -106,7 +95,7 @@ def _dual(share: Floats, step: Floats, least: Floats, multiplier: Floats) -> Flo
 def _lowest_between(share: Floats, stack: Floats, least: Floats, low: Floats, high: Floats) -> Floats:
     """Bisect on the dual's slope. With few free weights its valleys are too narrow to find by its values."""
     direction = high - low
-    shift = _combine(direction[:, :-1], stack[:, :-1])
+    shift = along_basis(direction[:, :-1], stack[:, :-1])
     for _ in range(100):
         middle = (low + high) / 2
         clipped = np.maximum(_unclipped(middle, stack), least)
@@ -144,22 +133,19 @@ def _least_dual(
 def exponential_tilt(share: Floats, values: Floats, radius: float) -> Extreme:
     """The extreme with ``sum(share * r * log(r)) <= radius``, for ``r = 1 + change``: an exponential in the values."""
     top, below = _below_top(share, values)
-    at_top, mean = row_dots(share, below == 0), row_dots(share, below)
+    at_top = row_dots(share, below == 0)
     piled = radius >= -np.log(at_top) - 1e-14
     rate = np.zeros(len(share))
     rate[~piled] = _tilt_rate(share[~piled], below[~piled], radius)
     tilt = np.exp(rate[:, None] * below)
     tilt[piled] = below[piled] == 0
     total, multiplier = row_dots(share, tilt), np.where(piled, 0.0, 1 / rate)
-    bound = multiplier * (radius + np.log(total)) - mean
-    if radius < 1e-17:  # Rounding swamps the dual here, and Pinsker's inequality is tight enough.
-        bound = -below.min(axis=1) * np.sqrt(radius / 2)
     level = top + multiplier * (np.log(total) - 1)
-    return Extreme(tilt / total[:, None] - 1, bound, level[:, None], multiplier, np.where(piled[:, None], -below, 0.0))
+    return Extreme(tilt / total[:, None] - 1, level[:, None], multiplier, np.where(piled[:, None], -below, 0.0))
 
 
 def _below_top(share: Floats, values: Floats) -> tuple[Floats, Floats]:
-    top = np.where(share > 0, values, -np.inf).max(axis=1)
+    top = greatest_value(share, values)
     return top, np.minimum(values - top[:, None], 0.0)
 
 
@@ -204,6 +190,4 @@ def moved_share(share: Floats, values: Floats, radius: float) -> Extreme:
     taken = (moved - row_dots(share, emptied)) / row_dots(share, at_cut)
     change = at_top * (moved / row_dots(share, at_top))[:, None] - at_cut * taken[:, None] - emptied
     floor_duals, multiplier = np.maximum(cut - below, 0.0), -cut[:, 0]
-    return Extreme(
-        change, moved * multiplier + row_dots(share, floor_duals), top[:, None] + cut / 2, multiplier, floor_duals
-    )
+    return Extreme(change, top[:, None] + cut / 2, multiplier, floor_duals)

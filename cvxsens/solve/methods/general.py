@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
 from cvxsens.arrays import Floats
+from cvxsens.containers import grouped
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.solve import solvers
-from cvxsens.solve.certificate import GAP_TOLERANCE, VIOLATION_TOLERANCE, Certifier
+from cvxsens.solve.cuts import Cuts
+from cvxsens.solve.methods.attempts import Attempt, attempts, usual_attempt
 from cvxsens.solve.methods.backends import AT_LIMIT, Report, ThroughCvxpy, run_clarabel
-from cvxsens.solve.methods.homogenise import Goal, Homogenised
-from cvxsens.solve.program import Program, Solution, Status
-from cvxsens.solve.scaled import ScaledProgram, scaled_program
-from cvxsens.solve.violations import checked
+from cvxsens.solve.methods.goals import AnyInterior, AnyMember, BestDirection, Goal, GreatestRatio, GreatestSum
+from cvxsens.solve.methods.interface import Method, NoRemedyError, Workspace
+from cvxsens.solve.program import Program
+from cvxsens.solve.proofs.conic import ConicDuals, ConicEmptiness, ConicOptimum, ConicSupremum
+from cvxsens.solve.proofs.interface import GAP_TOLERANCE, VIOLATION_TOLERANCE, NoProof, Proof
+from cvxsens.solve.scaled import ScaledProgram
+from cvxsens.solve.solution import Solution
 
 _FALLBACKS = ("CLARABEL", "ECOS", "SCS")
 _LEAST_T = 1e-8
@@ -28,205 +33,237 @@ _NO_INTERIOR = (
 )
 
 
-class _Attempt(NamedTuple):
-    """One way to put a program to a solver. ``sizes`` are "guessed", "seen" in the last answer, or "stated"."""
+@dataclass(frozen=True, eq=False)
+class _Loaded:
+    """A goal as a solver holds it. ``run`` takes a cost and the solver's options."""
 
-    settings: dict[str, Any]
-    sizes: str = "guessed"
-    objective_scale: float = 1.0
-    is_last_resort: bool = False
-
-
-class _NoRemedyError(Exception):
-    """Other settings or solvers would only take longer to fail. The message says what to change instead."""
+    goal: Goal
+    run: Callable[[Floats, dict[str, object]], Report]
 
 
-def solve_general(program: Program, sign: int, choice: solvers.SolverChoice, least: Callable[[], float]) -> Solution:
-    """On the named solver, or on each fallback in turn. ``least`` is as for `Certifier`."""
-    failures, seconds = [], 0.0
-    for name in [choice.name] if choice.name else [each for each in _FALLBACKS if each in solvers.installed()]:
-        search = _Search(Certifier(program, sign, scaled_program(program), name, least), choice)
-        try:
-            with CVXPY_LOCK:
-                solution = search.solve()
-        except solvers.MismatchError:
-            if choice.name:
-                raise
-            continue
-        except _NoRemedyError as reason:
-            solution = Solution.failure(name, str(reason), has_remedy=True)
-            break
-        finally:
-            seconds += search.seconds
-        if choice.name or solution.outcome is not Status.FAILED:
-            break
-        failures.append(solution)
-    else:
-        reasons = "; ".join(f"{each.method}: {each.message}" for each in failures)
-        solution = Solution.failure("Every installed conic solver", reasons, any(each.has_remedy for each in failures))
-    solution.solve_time = seconds
-    return solution
+@dataclass(eq=False)
+class _Scaling:
+    """One scaling of the region, with the work on it that serves any numerator."""
+
+    scaled: ScaledProgram
+    is_bounded: bool = False
+    """Whether a solver has found that the weights cannot grow for ever."""
+    loaded: dict[tuple[type[Goal], str, bytes], _Loaded] = field(default_factory=dict)
+    """By the kind of goal, the solver and the denominator. Compiling a goal can take as long as solving it."""
+
+
+class ConicSolvers(Method):
+    """The named solver, or else each fallback in turn."""
+
+    serves_a_named_solver = True
+
+    def accepts(self, program: Program) -> bool:
+        return self.region.batch == 1 and not self.region.ball
+
+    @cached_property
+    def _guessed(self) -> _Scaling:
+        return _Scaling(self.workspace.scaled)
+
+    def proofs(self, program: Program, sign: int) -> Iterator[Proof]:
+        named = self.workspace.choice.name
+        names = [named] if named else [name for name in _FALLBACKS if name in solvers.installed()]
+        for name in names:
+            try:
+                yield from _Search(self.workspace, self._guessed, name, program, sign).proofs()
+            except solvers.MismatchError:
+                if named:
+                    raise
+
+    def explain(self, rejections: Sequence[Solution]) -> Solution:
+        by_solver = grouped((rejection.method, rejection) for rejection in rejections if rejection.message)
+        failures = [_most_telling(name, own) for name, own in by_solver.items()]
+        if self.workspace.choice.name:
+            return failures[0]
+        reasons = "; ".join(f"{failure.method}: {failure.message}" for failure in failures)
+        has_remedy = any(failure.has_remedy for failure in failures)
+        return Solution.failure("Every installed conic solver", reasons, has_remedy=has_remedy)
+
+
+def _most_telling(solver: str, rejections: Sequence[Solution]) -> Solution:
+    """The first failure that has a remedy, or else the first of all."""
+    failure = next((rejection for rejection in rejections if rejection.has_remedy), rejections[0])
+    advice = solvers.TOO_ROUGH.get(solver, "")
+    return Solution.failure(solver, failure.message + advice, has_remedy=failure.has_remedy or bool(advice))
 
 
 class _Search:
-    """One solver's attempts on a program. ``certifier`` and ``attempt`` are those of the present one."""
+    """One solver's attempts on a program. ``scaling``, ``cuts`` and ``attempt`` are those of the present attempt."""
 
-    def __init__(self, certifier: Certifier, choice: solvers.SolverChoice) -> None:
-        self.certifier, self.choice, self.name = certifier, choice, certifier.method
-        self.attempt = _Attempt(solvers.SETTINGS.get(self.name, [{}])[0])
-        self.seconds, self.started = 0.0, time.perf_counter()
+    def __init__(self, workspace: Workspace, guessed: _Scaling, solver: str, program: Program, sign: int) -> None:
+        self.workspace = workspace
+        self.solver = solver
+        self.program = program
+        self.sign = sign
+        self.started = time.perf_counter()
+        self.guessed = guessed
+        self.guessed_cuts = Cuts(program.region.lazy, guessed.scaled)
         self.seen: Floats | None = None
         """The variables of the last answer, right or not, as a guide to their sizes."""
+        self._begin(usual_attempt(solver))
 
-    def attempts(self) -> Iterator[_Attempt]:
-        scaled, (first, *refined) = self.certifier.scaled, solvers.SETTINGS.get(self.name, [{}])
-        exponential = any(each.kind == "exponential" for each in scaled.form.cones)
-        # ECOS's line search stalls on many such cones, early and by chance, so another scale often gets through.
-        scales = (0.03, 0.1, 0.05, 0.015, 0.2, 0.07, 0.4, 0.02) if exponential and self.name == "ECOS" else (1.0,)
-        if self.choice.name is None and self.name == "CLARABEL":
-            yield _Attempt(first | solvers.QUICK_CLARABEL)
-        yield from (_Attempt(first, objective_scale=scale) for scale in scales)
-        if self.name in solvers.TOO_ROUGH:
+    def proofs(self) -> Iterator[Proof]:
+        has_sought_interior = False
+        for attempt in attempts(self.solver, self.guessed.scaled, is_named=bool(self.workspace.choice.name)):
+            if attempt.is_last_resort and not has_sought_interior:
+                self._require_interior()
+                has_sought_interior = True
+            if attempt.sizes != "seen" or self.seen is not None:
+                self._begin(attempt)
+                yield from self._proofs_of_attempt()
+        if not has_sought_interior:
+            self._require_interior()
+
+    def _begin(self, attempt: Attempt) -> None:
+        self.attempt = attempt
+        if attempt.sizes == "guessed":
+            self.scaling = self.guessed
+            self.cuts = self.guessed_cuts
             return
-        yield from [_Attempt(first, "seen", scales[0])] * 2
-        yield from (_Attempt(each, is_last_resort=place > 0) for place, each in enumerate(refined))
-        yield from (_Attempt(each, "seen", is_last_resort=True) for each in refined[:1])
-        if exponential:
-            yield _Attempt(first, objective_scale=0.03 if self.name != "ECOS" else 1.0, is_last_resort=True)
-        if len(scaled.sizes):
-            yield _Attempt(first, "stated", is_last_resort=True)
-
-    def solve(self) -> Solution:
-        guessed, failure, is_diagnosed = self.certifier, None, False
-        for attempt in self.attempts():
-            if attempt.is_last_resort and not is_diagnosed:
-                is_diagnosed = self.require_interior(guessed)
-            if attempt.sizes == "seen" and self.seen is None:
-                continue
-            self.certifier, self.attempt = guessed, attempt
-            if attempt.sizes != "guessed":
-                seen, self.seen = self.seen if attempt.sizes == "seen" else None, None
-                scaled = ScaledProgram(guessed.program, seen, rescale=seen is not None)
-                self.certifier = Certifier(guessed.program, guessed.sign, scaled, self.name, guessed.least_denominator)
-            solution = self.solve_once()
-            if solution.outcome is not Status.FAILED:
-                return solution
-            failure = solution if failure is None or (solution.has_remedy and not failure.has_remedy) else failure
-        assert failure is not None
-        if not is_diagnosed:
-            self.require_interior(guessed)
-        advice = solvers.TOO_ROUGH.get(self.name, "")
-        return Solution.failure(self.name, failure.message + advice, failure.has_remedy or bool(advice))
-
-    def require_interior(self, guessed: Certifier) -> bool:
-        """Raise if the set itself is why no answer has passed."""
-        self.certifier, self.attempt = guessed, _Attempt(solvers.SETTINGS.get(self.name, [{}])[0])
-        is_known = guessed.program.derived.get("has members") and guessed.scaled.form.is_curved
-        if is_known and abs(self.relaxation(Goal.INTERIOR)[0]) < _NO_RELAXATION:
-            raise _NoRemedyError(_NO_INTERIOR)
-        return True
-
-    def solve_once(self) -> Solution:
-        certifier, program, known = self.certifier, self.certifier.program, self.certifier.program.derived
-        # This goes first because its cuts keep the main program bounded.
-        at_infinity = self.value_at_infinity()
-        stated, report = self.reach(Goal.RATIO if program.is_fractional else Goal.SUM)
-        z, t = (0.0, 1.0) if report.trouble else stated.split(report.point)
-        is_unbounded = at_infinity > GAP_TOLERANCE
-        if program.objective.denominator is not None:
-            is_unbounded = at_infinity >= self.value(stated, report) - GAP_TOLERANCE
-        if is_unbounded:  # Judged now, because the search for a member may add cuts that these multipliers lack.
-            multipliers = None if report.trouble else stated.multipliers(report.duals)
-            solution = certifier.supremum(at_infinity, multipliers, z / max(t, 1.0))
-        elif report.trouble:
-            remedy = solvers.more_steps(self.name) if report.trouble == AT_LIMIT else ""
-            solution = certifier.failure(report.trouble + remedy, has_remedy=bool(remedy))
-        elif t < _LEAST_T:
-            solution = certifier.failure("the weights at its optimum are too large to compute with")
+        region = self.program.region
+        if attempt.sizes == "seen":
+            self.scaling = _Scaling(ScaledProgram(region, self.seen))
         else:
-            solution = checked(program, certifier.optimum(np.divide(z, t), stated.multipliers(report.duals)))
-        # An empty set can pass for an unbounded one, or for a numerical failure, so that is settled next.
-        if solution.outcome is not Status.OPTIMAL and not known.get("has members"):
-            relaxation, proof = self.relaxation(Goal.MEMBER)
-            if proof is not None or not relaxation < _NO_RELAXATION:
-                unsure = certifier.failure("it could not tell whether the set is empty")
-                return proof or (unsure if solution.outcome is Status.UNBOUNDED else solution)
-        known["has members"] = True
-        return solution
+            self.scaling = _Scaling(ScaledProgram(region, rescale=False))
+        self.cuts = Cuts(region.lazy, self.scaling.scaled)
+        self.seen = None
 
-    def relaxation(self, goal: Goal) -> tuple[float, Solution | None]:
-        """The least relaxation, NaN unless its weights meet the relaxed constraints; and any proof of emptiness."""
-        stated, report = self.reach(goal)
+    def _proofs_of_attempt(self) -> Iterator[Proof]:
+        """An empty set can pass for an unbounded one or for a numerical failure, so both start a search for members."""
+        # This goes first because its cuts keep the main program bounded.
+        at_infinity = self._value_at_infinity()
+        goal, report = self._reach(GreatestRatio if self.program.is_fractional else GreatestSum)
+        if self.program.objective.is_ratio:
+            is_unbounded = at_infinity >= self._value(goal, report) - GAP_TOLERANCE
+        else:
+            is_unbounded = at_infinity > GAP_TOLERANCE
+        if not is_unbounded:
+            yield self._optimum(goal, report)
+            yield from self._seek_members()
+            return
+        supremum = self._supremum(at_infinity, goal, report)
+        yield from self._seek_members()
+        if self.workspace.has_members:
+            yield supremum
+        else:
+            yield NoProof(self.solver, "it could not tell whether the set is empty")
+
+    def _optimum(self, goal: Goal, report: Report) -> Proof:
         if report.trouble:
-            return np.nan, None
-        multipliers, form = stated.multipliers(report.duals), self.certifier.cuts.form
-        is_valid = form.dual_distances(np.where(form.rows_of("linear"), 0.0, multipliers)).sum() < 1e-10
-        least = report.point[-1] if stated.violation(report.point) <= VIOLATION_TOLERANCE else np.nan
-        return least, self.certifier.emptiness(multipliers, stated.split(report.point)[0]) if is_valid else None
+            remedy = solvers.more_steps(self.solver) if report.trouble == AT_LIMIT else ""
+            return NoProof(self.solver, report.trouble + remedy, has_remedy=bool(remedy))
+        t = goal.scale(report.point)
+        if t < _LEAST_T:
+            return NoProof(self.solver, "the weights at its optimum are too large to compute with")
+        return ConicOptimum(self.solver, self.cuts, goal.variables(report.point) / t, goal.multipliers(report.duals))
 
-    def value_at_infinity(self) -> float:
+    def _supremum(self, limit: float, goal: Goal, report: Report) -> Proof:
+        if report.trouble:
+            return ConicSupremum(self.solver, limit, None, 0.0)
+        duals = ConicDuals.of(self.cuts, goal.multipliers(report.duals))
+        z = goal.variables(report.point) / max(goal.scale(report.point), 1.0)
+        return ConicSupremum(self.solver, limit, duals, z)
+
+    def _seek_members(self) -> Iterator[Proof]:
+        """Offer a proof that the set is empty. If that is rejected, note whether the search found a member."""
+        if self.workspace.has_members:
+            return
+        goal, report = self._reach(AnyMember)
+        if report.trouble:
+            return
+        duals = ConicDuals.of(self.cuts, goal.multipliers(report.duals))
+        if duals.form.dual_distances(duals.multipliers).sum() < 1e-10:
+            yield ConicEmptiness(self.solver, duals, goal.variables(report.point))
+        self.workspace.has_members = bool(_relaxation(goal, report) < _NO_RELAXATION)
+
+    def _require_interior(self) -> None:
+        """Raise if the set itself is why no answer has passed."""
+        self._begin(usual_attempt(self.solver))
+        if not (self.workspace.has_members and self.guessed.scaled.form.is_curved):
+            return
+        if abs(_relaxation(*self._reach(AnyInterior))) < _NO_RELAXATION:
+            raise NoRemedyError(self.solver, _NO_INTERIOR)
+
+    def _value_at_infinity(self) -> float:
         """The objective along the best direction in which the weights can grow for ever; NaN if none is found."""
-        scaled = self.certifier.scaled
-        if not scaled.is_open_ended or scaled.found.get("is bounded"):
+        if not self.scaling.scaled.is_open_ended or self.scaling.is_bounded:
             return np.nan
-        stated, report = self.reach(Goal.DIRECTION)
-        # If this is false, the optimum fails its certificate.
-        is_every_direction = self.denominator.all() and not self.certifier.cuts.lazy
-        scaled.found["is bounded"] = "infeasible" in report.trouble.lower() and is_every_direction
-        return (
-            self.value(stated, report)
-            if report.trouble or stated.violation(report.point) <= VIOLATION_TOLERANCE
-            else np.nan
-        )
+        goal, report = self._reach(BestDirection)
+        saw_every_direction = bool(self._denominator.all()) and not self.cuts.lazy
+        # If the solver is wrong about this, the optimum will fail its certificate.
+        self.scaling.is_bounded = saw_every_direction and "infeasible" in report.trouble.lower()
+        if report.trouble or not goal.violation(report.point) <= VIOLATION_TOLERANCE:
+            return np.nan
+        return self._value(goal, report)
 
-    def value(self, stated: Homogenised, report: Report) -> float:
-        cost = stated.cost(self.certifier.gradient())
-        return np.nan if report.trouble else -float(cost @ report.point) / self.certifier.scaled.n
+    def _value(self, goal: Goal, report: Report) -> float:
+        """The standardised objective at a solver's point."""
+        if report.trouble:
+            return np.nan
+        return -float(self._cost(goal) @ report.point) / self.program.region.n
+
+    def _cost(self, goal: Goal) -> Floats:
+        return goal.cost(self.scaling.scaled.gradient(self.program, self.sign))
 
     @property
-    def denominator(self) -> Floats:
-        program = self.certifier.program
-        return np.ones(program.n) if program.objective.denominator is None else program.objective.denominator
+    def _denominator(self) -> Floats:
+        denominator = self.program.objective.denominator
+        return np.ones(self.program.region.n) if denominator is None else denominator
 
-    def reach(self, goal: Goal) -> tuple[Homogenised, Report]:
+    def _reach(self, kind: type[Goal]) -> tuple[Goal, Report]:
         """Solve for a goal, adding lazy constraints until the answer violates none."""
-        cuts, scaled, has_seen = self.certifier.cuts, self.certifier.scaled, goal not in (Goal.SUM, Goal.RATIO)
-        for _ in range(cuts.most_rounds):
-            stated, report = self.run(goal)
+        scaled = self.scaling.scaled
+        for round_number in range(self.cuts.most_rounds):
+            goal, report = self._run(kind)
             if not len(report.point):
-                return stated, report
-            z, t = stated.split(report.point)
-            z = scaled.clipped(z / (t := max(t, _LEAST_T)))
-            if not has_seen:
-                self.seen, has_seen = scaled.point(z), True
-            is_empty = goal is Goal.MEMBER and report.point[-1] > VIOLATION_TOLERANCE
-            if report.trouble or is_empty or not cuts.separate(z * t, t):
-                return stated, report
+                return goal, report
+            t = max(goal.scale(report.point), _LEAST_T)
+            z = scaled.clipped(goal.variables(report.point) / t)
+            if kind.seeks_the_optimum and round_number == 0:
+                self.seen = scaled.point(z)
+            is_empty = kind is AnyMember and report.point[-1] > VIOLATION_TOLERANCE
+            if report.trouble or is_empty or not self.cuts.separate(z * t, t):
+                return goal, report
             if not scaled.is_open_ended:  # There, the cuts may be all that keeps the program bounded.
-                cuts.prune(z * t, t)
-        return stated, Report(0.0, "some lazy constraints were still violated after many rounds of adding them")
+                self.cuts.prune(z * t, t)
+        return goal, Report(0.0, "some lazy constraints were still violated after many rounds of adding them")
 
-    def run(self, goal: Goal) -> tuple[Homogenised, Report]:
-        name, choice, cuts, scaled = self.name, self.choice, self.certifier.cuts, self.certifier.scaled
-        set_up, key = {} if cuts.lazy else scaled.found, (goal, name, choice.name, self.denominator.tobytes())
-        if key not in set_up:
-            stated = Homogenised(scaled, cuts.form, goal, self.denominator)
-            is_direct = choice.name is None and name == "CLARABEL"
-            set_up[key] = (
-                stated,
-                partial(run_clarabel, stated.form) if is_direct else ThroughCvxpy(stated.form, name).run,
-            )
-        stated, run = set_up[key]
-        limit = choice.time_limit(name, stated.form.matrix.nnz)
-        if time.perf_counter() - self.started > solvers.SOLVES_IN_ALL * limit:
-            raise _NoRemedyError(solvers.out_of_time(name, limit, solvers.SOLVES_IN_ALL))
-        scale = 1.0 if stated.is_relaxed else self.attempt.objective_scale
-        cost, options = (
-            scale * stated.cost(self.certifier.gradient()),
-            choice.options_for(name, self.attempt.settings, limit),
-        )
-        report = run(cost, options)
-        self.seconds += report.seconds
-        if report.seconds >= limit and name in solvers.TIME_OPTIONS:
-            raise _NoRemedyError(solvers.out_of_time(name, limit))
-        return stated, report._replace(duals=report.duals / scale)
+    def _run(self, kind: type[Goal]) -> tuple[Goal, Report]:
+        """Solve once, with the cuts that are held now."""
+        choice = self.workspace.choice
+        with CVXPY_LOCK:
+            loaded = self._loaded(kind)
+            time_limit = choice.time_limit(self.solver, loaded.goal.form.matrix.nnz)
+            if time.perf_counter() - self.started > solvers.SOLVES_IN_ALL * time_limit:
+                raise NoRemedyError(self.solver, solvers.out_of_time(self.solver, time_limit, solvers.SOLVES_IN_ALL))
+            scale = 1.0 if kind.is_relaxed else self.attempt.objective_scale
+            options = choice.options_for(self.solver, self.attempt.settings, time_limit)
+            report = loaded.run(scale * self._cost(loaded.goal), options)
+        self.workspace.solver_seconds += report.seconds
+        if report.seconds >= time_limit and self.solver in solvers.TIME_OPTIONS:
+            raise NoRemedyError(self.solver, solvers.out_of_time(self.solver, time_limit))
+        return loaded.goal, report._replace(duals=report.duals / scale)
+
+    def _loaded(self, kind: type[Goal]) -> _Loaded:
+        key = (kind, self.solver, self._denominator.tobytes())
+        if key in self.scaling.loaded:
+            return self.scaling.loaded[key]
+        goal = kind(self.scaling.scaled, self.cuts.form, self._denominator)
+        if self.solver == "CLARABEL" and not self.workspace.choice.name:
+            loaded = _Loaded(goal, partial(run_clarabel, goal.form))
+        else:
+            loaded = _Loaded(goal, ThroughCvxpy(goal.form, self.solver).run)
+        if not self.cuts.lazy:  # Cuts change from one solve to the next.
+            self.scaling.loaded[key] = loaded
+        return loaded
+
+
+def _relaxation(goal: Goal, report: Report) -> float:
+    """The least relaxation that a solver found; NaN unless its weights meet the relaxed constraints."""
+    if report.trouble or not goal.violation(report.point) <= VIOLATION_TOLERANCE:
+        return np.nan
+    return float(report.point[-1])

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from cvxsens.arrays import Floats, Ints
-from cvxsens.solve.program import Status
+from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SECONDS
 
 _DEVEX = 1

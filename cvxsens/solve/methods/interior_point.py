@@ -8,6 +8,8 @@ and an empty or unbounded set is left to the general method.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,12 @@ from scipy import sparse
 
 from cvxsens.arrays import Floats
 from cvxsens.cvx.cones import Cones, ConicForm
-from cvxsens.solve.certificate import Certifier
+from cvxsens.solve.cuts import Cuts
+from cvxsens.solve.methods.interface import Method
 from cvxsens.solve.methods.newton import SHORT, WIDEST_BORDER, NewtonSystem
-from cvxsens.solve.program import Solution
+from cvxsens.solve.program import Program
+from cvxsens.solve.proofs.conic import ConicOptimum
+from cvxsens.solve.proofs.interface import Proof
 from cvxsens.solve.scaled import ScaledProgram
 
 _MOST_STEPS = 60
@@ -28,20 +33,32 @@ _CAP = 1e3
 """Where nothing else limits the weights, their total is held below this many times its typical size."""
 
 
-def solve_interior_point(certifier: Certifier) -> Solution | None:
-    """None if the program lacks the structure, or the iteration breaks down."""
-    scaled = certifier.scaled
-    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        if _InteriorPoint not in scaled.found:
-            scaled.found[_InteriorPoint] = None
-            scaled.found[_InteriorPoint] = _InteriorPoint(scaled)
-        if (method := scaled.found[_InteriorPoint]) is not None:
-            z, multipliers = method.iterate(certifier)
-            # If the optimal weights could grow for ever, the iteration would have taken them towards the cap.
-            if scaled.per_x @ z[: len(scaled.per_x)] < _CAP * scaled.n / 10 and np.abs(multipliers).sum() < 1e100:
-                certifier.method = f"{'banded' if method.system.bandwidth else 'diagonal'} interior point"
-                return certifier.optimum(z, multipliers)
-    return None
+class InteriorPoint(Method):
+    def accepts(self, program: Program) -> bool:
+        region = self.region
+        return region.batch == 1 and bool(region.conic) and not region.lazy and self._iteration is not None
+
+    @cached_property
+    def _iteration(self) -> _InteriorPoint | None:
+        """None if the constraints lack the structure."""
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            return _InteriorPoint(self.workspace.scaled)
+        return None
+
+    def proofs(self, program: Program, sign: int) -> Iterator[Proof]:
+        """There is none if the iteration breaks down."""
+        assert self._iteration is not None
+        scaled = self.workspace.scaled
+        try:
+            with np.errstate(all="ignore"):
+                z, multipliers = self._iteration.iterate(scaled, program, sign)
+        except np.linalg.LinAlgError:
+            return
+        # If the optimal weights could grow for ever, the iteration would have taken them towards the cap.
+        is_bounded = scaled.per_x @ z[: len(scaled.per_x)] < _CAP * scaled.n / 10
+        if is_bounded and np.abs(multipliers).sum() < 1e100:
+            name = "banded interior point" if self._iteration.system.bandwidth else "diagonal interior point"
+            yield ConicOptimum(name, Cuts((), scaled), z, multipliers)
 
 
 class _InteriorPoint:
@@ -89,9 +106,9 @@ class _InteriorPoint:
         self._equations, self._inner = np.flatnonzero(is_zero[rows]), np.flatnonzero((is_other & curved)[rows])
         self._offset, self._shares = form.offset[rows], shares[:, rows[self._inner]]
 
-    def iterate(self, certifier: Certifier) -> tuple[Floats, Floats]:
+    def iterate(self, scaled: ScaledProgram, program: Program, sign: int) -> tuple[Floats, Floats]:
         """The optimal ``z``, and the multipliers of the scaled program's conic form."""
-        scaled, system, inequalities, inner = certifier.scaled, self.system, self._inequalities, self._inner
+        system, inequalities, inner = self.system, self._inequalities, self._inner
         m, limited = len(scaled.moving), np.flatnonzero(np.isfinite(scaled.range))
         below, above, others = slice(m), slice(m, m + len(limited)), slice(m + len(limited), None)
         upper = slice(m) if len(limited) == m else limited
@@ -101,11 +118,11 @@ class _InteriorPoint:
         start = np.maximum(-self._residuals(z)[inequalities], 1.0)
         slacks = np.concatenate([z[:m], (scaled.range - z[:m])[upper], start])
         duals, moves = 0.5 / slacks, np.empty(len(slacks))
-        gradient, reference = certifier.gradient(), certifier.program.standardised.reference
+        gradient, reference = scaled.gradient(program, sign), program.standardised.reference
         # The objective is a ratio of two affine functions of z, or just its numerator.
         slopes = np.array([scaled.cost(gradient), scaled.cost(reference)])
         constants, cost = np.array([gradient, reference]) @ scaled.base, slopes[0]
-        floor, is_fractional = scaled.base.sum(), certifier.program.is_fractional
+        floor, is_fractional = scaled.base.sum(), program.is_fractional
         for _ in range(_MOST_STEPS):
             if is_fractional:  # Dinkelbach's level is renewed at every step: near the optimum it barely changes.
                 cost = slopes[0] - np.divide(*(constants + slopes @ z)) * slopes[1]

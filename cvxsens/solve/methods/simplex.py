@@ -8,80 +8,44 @@ then shares one basis, or from a subsample of one large program.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from cvxsens.arrays import Bools, Floats, Ints, row_dots, row_sums
-from cvxsens.solve.constraints import Key, support, usable_multipliers
+from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.solve.boxed import REDUCED_COST_NOISE, BoxedLP
 from cvxsens.solve.methods.highs import KeptBasis
-from cvxsens.solve.multipliers import by_key, proof_by_key
-from cvxsens.solve.program import Multiplier, Program, Solution, Status
+from cvxsens.solve.methods.interface import Method
+from cvxsens.solve.program import Program
+from cvxsens.solve.proofs.interface import Proof
+from cvxsens.solve.proofs.plane import Plane
+from cvxsens.solve.solution import Status
 
-NAME = "HiGHS simplex"
 _SOLVE_WHOLE_BELOW = 3000
 _TOLERANCE = 1e-8
-_NOISE = 2e-9
+"""More weights are freed until the answer is this accurate, which is well within what the certifier asks."""
 
 
-@dataclass(frozen=True, eq=False)
-class BoxedLP:
-    """A batch of programs: maximise ``cost @ u`` over ``low <= u <= high`` and ``lower <= u @ matrix <= upper``."""
+class Simplex(Method):
+    def accepts(self, program: Program) -> bool:
+        region = self.region
+        return region.is_box_and_dense and region.fixed_total is not None and not program.is_fractional
 
-    cost: Floats
-    low: Floats
-    high: Floats
-    matrix: Floats
-    lower: Floats
-    upper: Floats
-    n_equations: int
-
-    @cached_property
-    def leverage(self) -> Floats:
-        """How far a change of the plane moves each observation's distance from it."""
-        return np.sqrt(np.einsum("nk,nk->n", self.matrix, self.matrix)) + 1e-12
-
-    def single(self, to_one_row: Callable[[Floats], Any]) -> BoxedLP:
-        names = ("cost", "low", "high", "lower", "upper")
-        return replace(self, **{name: to_one_row(getattr(self, name))[None] for name in names})
-
-    def pick(self, b: int) -> BoxedLP:
-        return self.single(lambda rows: rows[b % len(rows)])
+    def proofs(self, program: Program, sign: int) -> Iterator[Proof]:
+        vertices = solve_boxed(BoxedLP.of(program, sign))
+        yield Plane("HiGHS simplex", vertices.status, vertices.combined, vertices.duals)
 
 
 @dataclass(eq=False)
 class Vertices:
-    """Checked answers. ``FAILED`` marks those that are not proved, whose ``duals`` may still be a better guess."""
+    """``FAILED`` marks the answers that are not accurate enough, whose ``duals`` may still be a better guess."""
 
     status: Ints
     combined: Floats
     duals: Floats
     reduced: Floats
-    violation: Floats
     solved: Bools
-
-
-def solve_simplex(program: Program, sign: int) -> Solution:
-    """The objective must be linear, and the weights' total fixed."""
-    orthogonal, unit = program.orthogonal, float(program.size.mean()) / program.n
-    low, high, lower, upper = (each / unit for each in (*program.combined_box, orthogonal.lower, orthogonal.upper))
-    cost = sign * program.standardised.values
-    found = solve_boxed(BoxedLP(cost, low, high, orthogonal.matrix, lower, upper, orthogonal.n_equations))
-    combined = found.combined * unit
-    with np.errstate(invalid="ignore", divide="ignore"):
-        value = program.value(combined)
-    status = np.where(np.isfinite(value) | (found.status != Status.OPTIMAL), found.status, Status.FAILED)
-
-    def multipliers(b: int) -> dict[Key, Multiplier]:
-        if status[b] == Status.INFEASIBLE:
-            return proof_by_key(program, orthogonal.transform @ found.duals[b], b)
-        return by_key(program, sign, combined[b], found.duals[b], b)
-
-    value, denominator = np.where(status == Status.OPTIMAL, value, np.nan), program.objective.divisor_at(combined)
-    return Solution(status, value, NAME, combined, denominator, multipliers, violation=float(found.violation.max()))
 
 
 def solve_boxed(lp: BoxedLP) -> Vertices:
@@ -89,7 +53,7 @@ def solve_boxed(lp: BoxedLP) -> Vertices:
     if batch == 1:
         return _solve_one(lp)
     width = int(3.0 * np.sqrt(n * lp.matrix.shape[1])) + 20
-    typical = _solve_one(lp.single(partial(np.mean, axis=0)))
+    typical = _solve_one(lp.average())
     if typical.status[0] != Status.OPTIMAL:
         return _solve_near(lp, np.zeros(lp.matrix.shape[1]), np.ones(n, bool))
     plane = typical.duals[0]
@@ -131,7 +95,7 @@ def _solve_among_ties(lp: BoxedLP, plane: Floats, width: int) -> Vertices | None
     The simplex method is slow to pick among so many, so a cost with no ties picks instead.
     """
     reduced = lp.cost - lp.matrix @ plane
-    tied = np.abs(reduced) <= _NOISE
+    tied = np.abs(reduced) <= REDUCED_COST_NOISE
     if tied.sum() < width / 2:
         return None
     fixed = np.where(reduced > 0, lp.high, lp.low)
@@ -140,8 +104,8 @@ def _solve_among_ties(lp: BoxedLP, plane: Floats, width: int) -> Vertices | None
         cost=np.random.default_rng(1).standard_normal(lp.cost.shape),
         low=np.where(tied, lp.low, fixed),
         high=np.where(tied, lp.high, fixed),
-        lower=np.where((plane > _NOISE) & np.isfinite(lp.upper), lp.upper, lp.lower),
-        upper=np.where((plane < -_NOISE) & np.isfinite(lp.lower), lp.lower, lp.upper),
+        lower=np.where((plane > REDUCED_COST_NOISE) & np.isfinite(lp.upper), lp.upper, lp.lower),
+        upper=np.where((plane < -REDUCED_COST_NOISE) & np.isfinite(lp.lower), lp.lower, lp.upper),
     )
     picked = _solve_one(among_ties)
     if picked.status[0] != Status.OPTIMAL:
@@ -230,21 +194,12 @@ def _solve_near(lp: BoxedLP, plane: Floats, free: Bools) -> Vertices:
     return _check(lp, status, combined, duals)
 
 
-def _check(lp: BoxedLP, claimed: Ints, combined: Floats, duals: Floats) -> Vertices:
-    """Hold the solver's claims against the whole program."""
-    solved, empty = claimed == Status.OPTIMAL, claimed == Status.INFEASIBLE
-    duals = usable_multipliers(duals, lp.lower, lp.upper)
-    plane_values = duals @ lp.matrix.T
-    reduced = lp.cost - plane_values
-    reduced[empty] = -plane_values[empty]
-    # Noise in a reduced cost moves the bound by that noise times the total, not times each of many vast limits.
-    reduced[np.abs(reduced) <= np.where(empty, 1e-14, _NOISE)[:, None]] = 0.0
-    bound = row_dots(np.where(reduced > 0, lp.high, lp.low), reduced) + support(duals, lp.lower, lp.upper)
-    totals = combined @ lp.matrix
-    missed = np.maximum(lp.lower - totals, totals - lp.upper).max(axis=1, initial=0.0)
-    violation = np.where(solved, missed / np.maximum(row_sums(combined), 1e-300), 0.0)
-    gap = np.abs(bound - row_dots(combined, lp.cost))
-    status = np.full(len(claimed), int(Status.FAILED))
-    status[solved & (gap <= 0.3 * _TOLERANCE * row_sums(np.abs(combined))) & (violation <= _TOLERANCE)] = Status.OPTIMAL
-    status[empty & (bound < -1e-13 * len(lp.matrix))] = Status.INFEASIBLE
-    return Vertices(status, combined, duals, reduced, violation, solved)
+def _check(lp: BoxedLP, claims: Ints, combined: Floats, duals: Floats) -> Vertices:
+    """Hold the solver's claims about the free weights against the whole program."""
+    duality = lp.duality(claims, combined, duals)
+    is_solved = claims == Status.OPTIMAL
+    is_accurate = (duality.gap <= 0.3 * _TOLERANCE) & (duality.violation <= _TOLERANCE)
+    status = np.full(len(claims), int(Status.FAILED))
+    status[is_solved & is_accurate] = Status.OPTIMAL
+    status[duality.is_empty] = Status.INFEASIBLE
+    return Vertices(status, combined, duality.duals, duality.reduced_costs, is_solved)

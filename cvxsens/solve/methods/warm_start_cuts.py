@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxsens.arrays import Floats
-from cvxsens.solve.certificate import Certifier
 from cvxsens.solve.cuts import Cuts
+from cvxsens.solve.program import Program
 
 _FEW_WEIGHTS = 400
 """Below this many, the simplex method alone is faster."""
@@ -24,12 +24,13 @@ _DUAL_WEIGHT = 50.0
 """How much further the multipliers move than the weights, for a unit of cost. It is a heuristic, from `Lipschitz`."""
 
 
-def warm_start_cuts(certifier: Certifier) -> Floats | None:
-    """Fill the certifier's empty cuts with those likely to bind, and return a guess at the optimum, if one is made."""
-    scaled, cuts, k = certifier.scaled, certifier.cuts, len(certifier.scaled.form.offset)
-    if len(scaled.moving) < _FEW_WEIGHTS or not cuts.lazy or certifier.program.conic:
+def warm_start_cuts(program: Program, sign: int, cuts: Cuts) -> Floats | None:
+    """Fill the empty cuts with those likely to bind, and return a guess at the optimum, if one is made."""
+    scaled = cuts.scaled
+    k = len(scaled.form.offset)
+    if len(scaled.moving) < _FEW_WEIGHTS or not cuts.lazy or program.region.conic:
         return None
-    cost = scaled.cost(certifier.gradient())
+    cost = scaled.cost(scaled.gradient(program, sign))
     x = np.where(cost > 0, np.minimum(scaled.range, 2.0), 0.0)
     if cuts.separate(x) < _FEW_CUTS:
         return None
@@ -37,7 +38,11 @@ def warm_start_cuts(certifier: Certifier) -> Floats | None:
     was_idle, probe = np.zeros(len(cuts), bool), np.random.default_rng(0).random(len(x))
     for _ in range(_MOST_ROUNDS):
         x, multipliers = _advance(cuts, cost, x, multipliers)
-        cost, idle, added = scaled.cost(certifier.gradient(x)), multipliers[k:] == 0, cuts.separate(x, repeats=True)
+        cost, idle, added = (
+            scaled.cost(scaled.gradient(program, sign, x)),
+            multipliers[k:] == 0,
+            cuts.separate(x, repeats=True),
+        )
         missed = np.max(cuts.matrix @ x - cuts.limits, initial=0.0)
         # These steps never meet a constraint exactly, so cuts that are held already come back.
         kept = np.zeros(len(cuts), bool)
