@@ -66,6 +66,19 @@ def orthonormaliser(matrix: Floats, least: float = COLLINEAR) -> tuple[Floats, F
     return directions[:, :rank] * (np.sqrt(n) / singular[:rank]), directions[:, rank:] * np.sqrt(n), singular
 
 
+def is_rank_ambiguous(kept: Floats, dropped: Floats) -> bool:
+    """Whether a direction that counted as zero might not be, from the singular values that were kept and dropped.
+
+    Each further power of a term is nearer to the span of the others, until it cannot be told from rounding.
+    """
+    return bool(len(dropped) and (dropped.max() > ROUNDING / 100 or kept.min(initial=1.0) < 1e-5))
+
+
+def without_rounding(differences: Floats, size: float) -> Floats:
+    """Zero those that are next to nothing beside the size of their terms, so that nothing can turn on their signs."""
+    return np.where(np.abs(differences) <= COLLINEAR * size, 0.0, differences)
+
+
 def whitener(basis: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Split the span of some rows of a basis: ``basis @ first`` is orthonormal under the weights' shares.
 

@@ -41,10 +41,11 @@ from cvxsens.data.labels import Labels
 from cvxsens.data.sample import Roles
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.endpoints.solving import nominal_estimate
-from cvxsens.errors import CvxsensError, ModelError
+from cvxsens.errors import CvxsensError, ModelError, warned
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet, as_set, name_of
 from cvxsens.models.odds_ratio import OddsRatio
+from cvxsens.nuisance.given import unused_weights
 from cvxsens.nuisance.weighting import Weighting
 from cvxsens.results.amplification import Amplification
 from cvxsens.results.bounds import Bounds
@@ -200,6 +201,7 @@ class Study(Printable):
         """The estimate with no hidden confounding."""
         estimate = nominal_estimate(self._arms, self._estimand)
         warn_of_overlap(self._arms)
+        warned(unused_weights(self._arms.fits.recipe.weighting, self._arms.sample, self._arms.groups))
         warn_of_loss(list(map(self._arms.one, self._arms.groups)))
         return estimate
 
@@ -234,7 +236,7 @@ class Study(Printable):
 
     @property
     def n_dropped(self) -> int:
-        """The number of observations dropped for missing values or a sample weight of 0."""
+        """The number of observations dropped for missing values, or for a sample weight or a given weight of 0."""
         return self._arms.sample.n_incomplete + self._arms.sample.n_weightless
 
     def bounds(

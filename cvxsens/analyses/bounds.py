@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -89,7 +89,7 @@ def _figures_of(answer: Answer) -> dict[str, Any]:
 def estimate_of(answer: Answer) -> float:
     """With no hidden confounding; NaN if the model needed no nominal weights, or there is no such estimate."""
     try:
-        return nominal_estimate(answer.arms, answer.estimand) if answer.used_nominal else np.nan
+        return nominal_estimate(answer.arms, answer.estimand) if answer.has_nominal else np.nan
     except UndefinedEffectError:
         return np.nan
 
@@ -117,20 +117,29 @@ def table(
     parameter: str | None,
 ) -> BoundsTable:
     """One row for each estimand and model. ``parameter`` names keys that are numbers."""
-    solved = [(key, answers_for(make, arms, [each for _, each in estimands], options)) for key, make in models]
-    rows = (
-        (
-            {**labels, "value": key},
-            ", ".join(filter(None, [" against ".join(map(str, labels.values())), key_text(key, parameter)])),
-            answers[place],
-        )
-        for (place, (labels, _)), (key, answers) in itertools.product(enumerate(estimands), solved)
-    )
-    fields = table_fields(rows, arms, estimands[0][1], options)
+    are_in_odds = []
+
+    def rows() -> Iterator[Row]:
+        """A model's estimands come together, because they share its solution."""
+        for key, make in models:
+            answers = answers_for(make, arms, [estimand for _, estimand in estimands], options)
+            are_in_odds.append(any(key in (scoped.promised("ratios") or ())[1:] for scoped in answers[0].sets))
+            for (labels, _), answer in zip(estimands, answers, strict=True):
+                names = [" against ".join(map(str, labels.values())), key_text(key, parameter)]
+                yield {**labels, "value": key}, ", ".join(filter(None, names)), answer
+
+    context, figures, intervals = with_intervals(rows(), arms, estimands[0][1], options)
+    order = transposed_order(len(models), len(estimands))
+    fields = tabulated([figures[row] for row in order], [intervals[row] for row in order])
+    fields |= settings(options) | {"_context": context}
     if estimands[0][0]:
         fields["_context"] = replace(fields["_context"], estimate=np.nan)
-    is_in_odds = all(any(key in (each.promised("ratios") or ())[1:] for each in own[0].sets) for key, own in solved)
-    return BoundsTable(parameter=parameter, _is_in_odds=is_in_odds, **fields)
+    return BoundsTable(parameter=parameter, _is_in_odds=all(are_in_odds), **fields)
+
+
+def transposed_order(n_groups: int, n_in_each: int) -> list[int]:
+    """Of rows that come in groups: the first row of every group, then the second of every group, and so on."""
+    return np.arange(n_groups * n_in_each).reshape(n_groups, n_in_each).T.ravel().tolist()
 
 
 def key_text(key: Hashable, parameter: str | None) -> str:

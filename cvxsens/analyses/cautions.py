@@ -10,7 +10,7 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import OutcomeMean
 from cvxsens.arms.view import TARGET_OF_OUTCOME
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Floats, Ints
 from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import OverlapWarning, argument, listing, warn, warned
@@ -25,11 +25,27 @@ _LEAST_FOLLOW_UP, _MOST_TIE_ERROR = 0.05, 0.02
 
 def set_cautions(answers: Sequence[Answer]) -> list[str]:
     """Each kind once: a sweep would otherwise repeat it for every value."""
-    return [texts[0] for texts in grouped(each for answer in answers for each in _cautions(answer)).values()]
+    by_kind = grouped(caution for answer in answers for caution in _cautions(answer))
+    return [*_idle_sets(answers), *(texts[0] for texts in by_kind.values())]
+
+
+def _idle_sets(answers: Sequence[Answer]) -> Iterator[str]:
+    """A set that holds in one subgroup of a table is not idle, though the other subgroups have none of its members."""
+    uses = grouped(
+        (scoped.name, (scoped, answer)) for answer in answers for scoped in answer.sets if not scoped.is_whole
+    )
+    for name, its_uses in uses.items():
+        if not any(_subset_sizes(scoped, answer).any() for scoped, answer in its_uses):
+            yield f"{name} holds on no observation that this estimand weights, so it has no effect. Check its query."
+
+
+def _subset_sizes(scoped: ScopedSet, answer: Answer) -> Ints:
+    arms = [answer.arms.one(group) for group in answer.arms.weighted]
+    return np.array([len(subset.data) for arm in arms for subset in scoped.subsets(arm)], int)
 
 
 def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
-    arms, weighted = answer.arms, answer.arms.fits.recipe.weighted
+    arms, weighted = answer.arms, answer.arms.weighted
     for each in answer.sets:
         if (code := each.arm_code(arms.sample)) is not None and all(group.code != code for group in weighted):
             yield (
@@ -37,7 +53,7 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
                 f"{each.name} is confined to the level {arms.sample.levels[code]!r}, which is not weighted in this "
                 "estimand, so it has no effect. Leave it out, or put it on an arm that is.",
             )
-        elif not each.is_whole and (doubt := _of_scopes(each, answer)):
+        elif each.split_by and (doubt := _of_scopes(each, answer)):
             yield ("scopes", each.number), doubt
     for group in weighted:
         if any(each.promised("ratios") for each in holding_in(answer.sets, arms.sample, group)) and answer.used_nominal:
@@ -70,18 +86,13 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
 
 
 def _of_scopes(scoped: ScopedSet, answer: Answer) -> str:
-    arms = [answer.arms.one(group) for group in answer.arms.fits.recipe.weighted]
-    sizes = np.array([len(subset.data) for arm in arms for subset in scoped.subsets(arm)])
-    if not sizes.any():
-        return (
-            f"{scoped.name} holds on no observation that this estimand weights, so it has no effect. Check its query."
-        )
+    sizes = _subset_sizes(scoped, answer)
     programs = [each.program for each in answer.endpoints]
     is_more_than_box = any(
         scoped in each.general_sets or scoped.number in [key.number for key in each.region.dense.keys]
         for each in programs
     )
-    if scoped.split_by and sizes[sizes < _FEW_OBSERVATIONS].sum() > sizes.sum() / 2 and is_more_than_box:
+    if sizes[sizes < _FEW_OBSERVATIONS].sum() > sizes.sum() / 2 and is_more_than_box:
         return (
             f"Under {scoped.name}, most observations are in levels with fewer than {_FEW_OBSERVATIONS} observations "
             "of their arm. A set on so few observations can pin their weights, and the bounds are then far too "
@@ -127,7 +138,7 @@ def few_events(arms: Arms) -> list[str]:
         or (isinstance(measure, OutcomeMean) and len(sample.outcome_values) != 2)
     ):
         return []
-    for group in arms.groups:
+    for group in arms.included:
         values = measure.values[arms.population.members(group.with_outcome)]
         count, value = min((int(np.sum(values == value)), value) for value in measure.two_values)
         if count < _FEW_EVENTS:

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cvxsens.analyses.bounds import FirstColumns, Row, estimate_of, table_fields
+from cvxsens.analyses.bounds import Row, estimate_of, table_fields
+from cvxsens.analyses.points import Points
 from cvxsens.arms.build import Arms
 from cvxsens.arms.coefficients import EffectRegression, PointCoefficients
 from cvxsens.arms.estimands import Estimand, require_linear
-from cvxsens.arrays import Floats, orthonormaliser
-from cvxsens.data.design import Design, Formula
-from cvxsens.data.sample import Sample
-from cvxsens.data.table import Table
+from cvxsens.arrays import Floats, is_rank_ambiguous, orthonormaliser
 from cvxsens.data.terms import Terms
 from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import DataError, ModelError, argument, listing
@@ -34,8 +31,50 @@ _POINTWISE = (
 
 
 def conditional_effects(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, terms: Terms, at: Any, options: Options
+    model: ConstraintSet, arms: Arms, estimand: Estimand, terms: Terms, at: object, options: Options
 ) -> ConditionalEffects:
+    _require_a_difference(arms, estimand)
+    sample = arms.sample
+    design = sample.design(terms, pretreatment=True)
+    columns_read = [name for names in design.sources for name in names]
+    sample.require_pretreatment(columns_read, "terms")
+    _refuse_nearly_collinear(arms, design.matrix, terms)
+
+    values: Sequence[Hashable]
+    if at is None:
+        frame = pd.DataFrame()
+        values = design.names
+        coefficients = _coefficients(arms, design.matrix, np.eye(len(values)), terms)
+    else:
+        points = Points.of(at, sample, terms, design)
+        frame = points.frame
+        values = [row if len(row) > 1 else row[0] for row in frame.itertuples(index=False, name=None)]
+        coefficients = _coefficients(arms, points.sample_terms, points.terms, terms)
+
+    def rows() -> Iterator[Row]:
+        at_point = arms
+        for value, its_coefficients in zip(values, coefficients, strict=True):
+            at_point = at_point.asking(replace(arms.question, coefficients=its_coefficients))
+            answer = solve_model(lambda: model, at_point, estimand, options.choice)
+            yield {"value": value, "estimate": estimate_of(answer)}, str(value), answer
+
+    try:
+        fields = table_fields(rows(), arms, estimand, options)
+    except DataError as error:
+        if error.argument == "among":  # An arm lacks a level of the terms, whose columns are known only here.
+            error.args = (str(error) + sample.table.spelling_hint(columns_read),)
+        raise
+    for name in frame:
+        if name not in fields["_frame"]:
+            fields["_frame"][name] = frame[name].to_numpy()
+    context = fields["_context"]
+    term_names = [terms.spec] if isinstance(terms.spec, str) else terms.spec
+    words = f"{context.estimand}, regressed on {listing(map(context.labels, term_names))}"
+    fields["_context"] = replace(context, estimand=words, notes=(*context.notes, _POINTWISE))
+    return ConditionalEffects(parameter=None, at=tuple(frame), **fields)
+
+
+def _require_a_difference(arms: Arms, estimand: Estimand) -> None:
     require_linear(arms.measure, "A regression of the effect")
     if estimand.effect != "difference" or arms.coefficients is not None:
         raise ModelError(
@@ -43,94 +82,39 @@ def conditional_effects(
             + argument("effect", "difference")
             + ", and with numbers as its coefficients."
         )
-    design = arms.sample.design(terms, pretreatment=True)
-    arms.sample.require_pretreatment((name for read in design.sources for name in read), "terms")
-    labels: list[FirstColumns] = [{"value": name} for name in design.names]
-    matrix, columns = design.matrix, list[Any]()
-    points: Floats = np.eye(len(labels))
-    if at is not None:
-        matrix, points, chosen = _at_points(arms.sample, terms, design, at)
-        columns = list(chosen)
-        labels = [{"value": row if len(row) > 1 else row[0]} for row in chosen.itertuples(index=False, name=None)]
-    # Beside far larger values outside the population, its own terms would look collinear.
-    weights = arms.population_weights[0] * (arms.population.kept is None or arms.population.kept)
-    to_basis, dependent, _ = orthonormaliser(matrix * np.sqrt(weights / (weights.mean() or 1.0))[:, None])
-    if not to_basis.size or np.any(np.abs(points @ dependent) > 1e-6 * (np.abs(points) @ np.abs(dependent) + 1e-6)):
+
+
+def _in_population(arms: Arms, matrix: Floats) -> Floats:
+    """Each row times the root of its weight. Beside far larger values outside, the terms would look collinear."""
+    weights = arms.population_weights[0]
+    if arms.population.kept is not None:
+        weights = np.where(arms.population.kept, weights, 0.0)
+    return matrix * np.sqrt(weights / (weights.mean() or 1.0))[:, None]
+
+
+def _refuse_nearly_collinear(arms: Arms, matrix: Floats, terms: Terms) -> None:
+    to_basis, _, singular_values = orthonormaliser(_in_population(arms, matrix))
+    rank = to_basis.shape[1]
+    if is_rank_ambiguous(kept=singular_values[:rank], dropped=singular_values[rank:]):
+        raise DataError(
+            f"The terms {terms} are so nearly collinear that some cannot be told from rounding error. Centre each "
+            "column before you take its powers, as in I((year - 2000)**2)."
+        )
+
+
+def _coefficients(arms: Arms, sample_terms: Floats, points: Floats, terms: Terms) -> list[PointCoefficients]:
+    """Those that give the regression's value at each row of ``points``."""
+    to_basis, null_directions, _ = orthonormaliser(_in_population(arms, sample_terms))
+    along_null = np.abs(points @ null_directions)
+    rounding = 1e-6 * (np.abs(points) @ np.abs(null_directions) + 1e-6)
+    if not to_basis.size or np.any(along_null > rounding):
         raise DataError(
             f"The terms {terms} are collinear in the population, or a point has a level that it lacks. Use fewer "
             "terms, and write 0 + before a spline that holds the constant."
         )
-    basis, n_parts = matrix @ to_basis, len(points) // _POINTS_AT_ONCE + 1
-    parts = np.array_split((points @ to_basis).T, n_parts, axis=1)
-    regressions = [EffectRegression(basis, part) for part in parts]
-    at_each_point = [
-        PointCoefficients(regression, point)
-        for regression in regressions
-        for point in range(regression.points.shape[1])
-    ]
-
-    def rows() -> Iterator[Row]:
-        own = arms
-        for label, coefficients in zip(labels, at_each_point, strict=True):
-            own = own.asking(replace(arms.question, coefficients=coefficients))
-            answer = solve_model(lambda: model, own, estimand, options.choice)
-            yield label | {"estimate": estimate_of(answer)}, str(label["value"]), answer
-
-    try:
-        fields = table_fields(rows(), arms, estimand, options)
-    except DataError as error:
-        if error.argument == "among":  # An arm lacks a level of the terms, whose columns are known only here.
-            hint = arms.sample.table.spelling_hint(name for read in design.sources for name in read)
-            error.args = (str(error) + hint,)
-        raise
-    for name in (name for name in columns if name not in fields["_frame"]):
-        fields["_frame"][name] = chosen[name].to_numpy()
-    context = fields["_context"]
-    words = f"{context.estimand}, regressed on " + listing(
-        map(context.labels, [terms.spec] if isinstance(terms.spec, str) else terms.spec)
-    )
-    fields["_context"] = replace(context, estimand=words, notes=(*context.notes, _POINTWISE))
-    return ConditionalEffects(parameter=None, at=tuple(columns), **fields)
-
-
-def _at_points(sample: Sample, terms: Terms, design: Design, at: Any) -> tuple[Floats, Floats, Any]:
-    """The expanded terms of the sample and of the points, and the points' own columns."""
-    columns = list(dict.fromkeys(name for read in design.sources for name in read))
-    try:
-        given = dict(at.items() if isinstance(at, Mapping | pd.DataFrame) else ())
-        lists = np.broadcast_arrays(*(np.array(pd.Series(given[name]), object) for name in columns))
-    except (KeyError, ValueError, TypeError):
-        lists = ()
-    if not (lists and len(lists[0])):
-        raise ModelError(
-            argument("at", python="at")
-            + f" needs a list of values for each of {listing(map(repr, columns))}. Their first "
-            "values make the first point, and so on, so the lists must be equally long or hold one value.",
-            argument="at",
-        )
-    chosen = pd.DataFrame(dict(zip(columns, lists, strict=True))).infer_objects()
-    own = pd.DataFrame({name: sample.table.raw(name) for name in columns})
-    table = Table(
-        pd.concat([own, chosen.apply(lambda column: _like(own[column.name], column))], ignore_index=True),
-        n_observed=sample.n,
-    )
-    if table.missing(columns):
-        raise DataError(
-            argument("at", python="at")
-            + " has missing values, or levels that the data lack. Give each point a value in every column."
-        )
-    matrix = Formula(terms, table, sample.roles.covariates.names.value).design(table, np.ones(len(table))).matrix
-    spans = design.matrix, matrix[: sample.n], np.hstack([design.matrix, matrix[: sample.n]])
-    if len({orthonormaliser(each)[0].shape[1] for each in spans}) > 1:
-        raise DataError(
-            f"The terms {terms} depend on all values of a column, so they have none at a new point. "
-            "Give cut-offs as numbers."
-        )
-    return matrix[: sample.n], matrix[sample.n :], chosen
-
-
-def _like(own: Any, points: Any) -> Any:
-    """The points in the type of the table's own column, where joining the two would lose an order or a precision."""
-    if isinstance(own.dtype, pd.CategoricalDtype):
-        return points.where(points.isin(own.cat.categories)).astype(own.dtype)
-    return points.astype(own.dtype) if own.dtype == np.float32 and points.dtype.kind in "if" else points
+    basis = sample_terms @ to_basis
+    coefficients = []
+    for some_points in np.array_split(points @ to_basis, len(points) // _POINTS_AT_ONCE + 1):
+        regression = EffectRegression(basis, some_points.T)
+        coefficients += [PointCoefficients(regression, point) for point in range(len(some_points))]
+    return coefficients

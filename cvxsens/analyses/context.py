@@ -19,6 +19,7 @@ from cvxsens.data.events import event_code
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError
 from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import OverlapWarning, argument, warned
+from cvxsens.nuisance.given import unused_weights
 from cvxsens.nuisance.weighting import describe_weights
 from cvxsens.results.context import ArmFacts, Context
 from cvxsens.results.report import notes_that_hold
@@ -32,7 +33,7 @@ _SAME_SCORE = 1e-6
 def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, notes: Sequence[str] = ()) -> Context:
     """With ``answers``, the nominal weights are described only if one used them: nothing is fitted for show."""
     recipe, sample = arms.fits.recipe, arms.sample
-    fitted = answers is None or any(answer.used_nominal for answer in answers)
+    fitted = answers is None or any(answer.has_nominal for answer in answers)
     estimate, cautions = np.nan, []
     if fitted:
         try:
@@ -43,7 +44,9 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
     seen = [arm for answer in answers or [] for each in answer.every_endpoint for arm in each.program.arms]
     cautions += warn_of_loss(seen if answers is not None else list(map(arms.one, arms.groups)))
     warnings = [model.caution() for model in recipe.outcome_models.values()]
-    cautions += warned([*warnings, *set_cautions(answers or [])])
+    cautions += warned(
+        [*warnings, *unused_weights(recipe.weighting, sample, arms.groups), *set_cautions(answers or [])]
+    )
     notes = [*cautions, *few_events(arms), *notes, *impossible_means(answers or []), *_assumptions(arms, answers or [])]
     method = [
         describe_weights(recipe.weighting, sample)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.analyses.bounds import answers_for, estimate_of, settings, with_intervals
+from cvxsens.analyses.bounds import answers_for, estimate_of, settings, transposed_order, with_intervals
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arms.measures import HorizonMeasure, cause_of, event_words
@@ -52,7 +52,7 @@ def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, opti
     )
     context, figures, intervals = with_intervals(rows, arms, estimands[0], options)
     # Solved time by time, so that the arms share each one's resamples, and listed arm by arm.
-    order = np.arange(len(figures)).reshape(len(times), -1).T.ravel()
+    order = transposed_order(len(times), len(arms.groups))
     if is_survival:
         figures = [each | {new: 1 - each[old] for new, old in _COMPLEMENTS.items()} for each in figures]
         intervals = [each.complement() for each in intervals]

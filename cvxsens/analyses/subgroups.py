@@ -11,7 +11,7 @@ import pandas as pd
 from cvxsens.analyses.bounds import Models, Row, estimate_of, key_text, table_fields
 from cvxsens.analyses.cautions import few_events
 from cvxsens.arms.build import Arms
-from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.estimands import Estimand, in_population
 from cvxsens.arrays import Bools
 from cvxsens.data.columns import plain_label
 from cvxsens.data.limits import MOST_SUBGROUPS
@@ -31,11 +31,13 @@ def subgroups(
 
     def rows() -> Iterator[Row]:
         for level, words, members in _levels(arms, columns):
-            part = arms.asking(replace(arms.question, population=arms.population.narrowed(members, f"where {words}")))
+            population = arms.population.narrowed(members, f"where {words}")
+            its_estimand, question = in_population(estimand, arms.groups, arms.question, population)
+            part = arms.asking(question)
             _require_every_arm(part, words, columns)
             few.extend(f"{words}: {text}" for text in few_events(part))
             for key, make in models:
-                answer, size = solve_model(make, part, estimand, options.choice), part.population_weights[0]
+                answer, size = solve_model(make, part, its_estimand, options.choice), part.population_weights[0]
                 first = {"value": level} if key is None else {"subgroup": level, "value": key}
                 figures = {"n": np.count_nonzero(size[part.population.kept]), "estimate": estimate_of(answer)}
                 yield first | figures, words if key is None else f"{words}, {key_text(key, parameter)}", answer
@@ -84,7 +86,7 @@ def _levels(arms: Arms, columns: Sequence[Hashable]) -> Iterator[tuple[Hashable,
 
 
 def _require_every_arm(arms: Arms, words: str, columns: Sequence[Hashable]) -> None:
-    for group in arms.groups:
+    for group in arms.included:
         if arms.population.lacks(group):
             raise DataError(
                 f"The subgroup {words} is empty in {group.label}, or in its target population, so it has no "

@@ -53,6 +53,16 @@ class Arms:
         return self.question.coefficients
 
     @property
+    def included(self) -> list[Group]:
+        """The groups that bear on the question."""
+        return [group for group in self.groups if group.code not in self.question.left_out]
+
+    @property
+    def weighted(self) -> list[Group]:
+        """Those of them that the estimand weights."""
+        return [group for group in self.included if group.weighted]
+
+    @property
     def population_weights(self) -> Floats:
         """Every observation's sample weight in each resample, times the population's tilt."""
         return self._assembler.sample_weights.product
@@ -110,7 +120,7 @@ class Arms:
 
     def require_observations(self) -> None:
         """Refuse what can be told to be impossible without any fit."""
-        for group in self.groups:
+        for group in self.included:
             if error := self._impossibility(group):
                 raise error
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arrays import COLLINEAR, ROUNDING, Bools, Floats, orthonormaliser, row_dots
+from cvxsens.arrays import COLLINEAR, ROUNDING, Bools, Floats, orthonormaliser, row_dots, without_rounding
 from cvxsens.nuisance.outcome import Adjusted
 
 
@@ -97,7 +97,7 @@ def least_squares(arm: ArmData, terms: Floats) -> Adjusted:
     slopes = (_pseudo_inverses(_gram_matrices(basis, weights)) @ moments[..., None])[..., 0]
     fitted = slopes @ to_basis.T @ terms.T
     residuals = arm.measure.values[in_group] - centre - fitted.take(in_group, axis=1)
-    return Adjusted(residuals, centre + fitted, failures={})
+    return Adjusted(without_rounding(residuals, arm.values.std()), centre + fitted, failures={})
 
 
 def _slopes_at(points: Floats, terms: Floats, weights: Floats) -> Floats:

@@ -13,7 +13,8 @@ from cvxsens import arguments
 from cvxsens.arms.coefficients import StatedCoefficients
 from cvxsens.arms.measures import Measure, OutcomeMean
 from cvxsens.arms.populations import Population
-from cvxsens.arrays import Floats
+from cvxsens.arms.question import Question
+from cvxsens.arrays import Floats, without_rounding
 from cvxsens.data.binding import unmarked
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample, numbers_of
@@ -239,7 +240,9 @@ def resolve(
     whom = population.suffix
     if isinstance(estimand, Contrast | Policy):
         stated = _of_contrast(estimand, sample) if isinstance(estimand, Contrast) else _of_policy(estimand, sample)
-        numbers, factors = _numbers_and_factors(stated, sample, population)
+        numbers, factors = _numbers_and_factors(stated, sample.n, population)
+        if not numbers:
+            raise ModelError("The estimand is 0, since every coefficient is. Check its rules or expressions.")
         if factors or (isinstance(estimand, Policy) and set(numbers.values()) - {-1, 1}):
             require_linear(measure, "A coefficient that varies, or a rule that mixes the arms,")
         varying = StatedCoefficients(factors) if factors else None
@@ -329,20 +332,38 @@ def _of_policy(policy: Policy, sample: Sample) -> dict[int, Any]:
 
 
 def _numbers_and_factors(
-    stated: dict[int, Any], sample: Sample, population: Population
+    stated: Mapping[int, Floats | float], n: int, population: Population
 ) -> tuple[dict[int, float], dict[int, Floats]]:
     """A coefficient that varies is a sign times a factor. An arm whose coefficient is always 0 is left out."""
-    numbers, factors = {}, {}
-    for code, coefficients in stated.items():
-        inside = np.broadcast_to(coefficients, sample.n)[slice(None) if population.kept is None else population.kept]
+    numbers = {}
+    factors = {}
+    for code, coefficient in stated.items():
+        values = np.broadcast_to(coefficient, n)
+        members = population.members(np.arange(n))
+        values = without_rounding(values, np.abs(values[members]).max())
+        inside = values[members]
         if np.ptp(inside) > 0:
             numbers[code] = -1.0 if inside.max() <= 0 else 1.0
-            factors[code] = numbers[code] * coefficients
+            factors[code] = numbers[code] * values
         elif inside[0]:
             numbers[code] = float(inside[0])
-    if not numbers:
-        raise ModelError("The estimand is 0, since every coefficient is. Check its rules or expressions.")
     return numbers, factors
+
+
+def in_population(
+    estimand: Estimand, groups: Sequence[Group], question: Question, population: Population
+) -> tuple[Estimand, Question]:
+    """The estimand and its question in a narrower population, where a coefficient that varied may be constant or 0."""
+    if not isinstance(question.coefficients, StatedCoefficients):
+        return estimand, replace(question, population=population)
+    factors = question.coefficients.by_code
+    places = {groups[place].code: place for place in estimand.places}
+    stated = {code: estimand.coefficient(place) * factors.get(code, 1.0) for code, place in places.items()}
+    numbers, factors = _numbers_and_factors(stated, len(question.measure.values), population)
+    numbers = numbers or dict.fromkeys(places, 0.0)  # Two rules agree there, so the gain is exactly 0.
+    narrowed = replace(estimand, places=tuple(places[code] for code in numbers), coefficients=tuple(numbers.values()))
+    varying = StatedCoefficients(factors) if factors else None
+    return narrowed, Question(population, question.measure, varying, left_out=frozenset(places.keys() - numbers.keys()))
 
 
 def _contrast_words(

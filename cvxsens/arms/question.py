@@ -18,6 +18,8 @@ class Question:
     measure: Measure
     coefficients: Coefficients | None = None
     """None unless the estimand's coefficients vary over the observations."""
+    left_out: frozenset[int] = frozenset()
+    """The codes of the arms whose coefficient is 0 throughout the population."""
 
     @property
     def regression(self) -> EffectRegression | None:

@@ -57,6 +57,7 @@ def set_up(
         replace(
             roles,
             others=list(vars(weighting).values()) if isinstance(weighting, Given) else [],
+            given_weights=weighting.weights if isinstance(weighting, Given) else None,
             if_present=query.needed if query else [],
             expressions=[each for _, each in estimands.terms_of(estimand) if isinstance(each, Terms)],
             are_rules=isinstance(estimand, estimands.Policy),

@@ -48,6 +48,8 @@ class Roles:
     expressions: Sequence[Terms] = ()
     """The estimand's. If they ``are_rules``, one that is a level of the treatment is no expression."""
     are_rules: bool = False
+    given_weights: Hashable | None = None
+    """The column of nominal weights, if the user gives them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +188,7 @@ class Sample:
             gaps = merged([bound.gaps_in_outcome(table), gaps])
         complete = _complete_cases(table, gaps, drop_missing)
         weights = _sample_weights(complete, self.roles.sample_weights)
-        has_weight = weights > 0
+        has_weight = (weights > 0) & ~_has_no_given_weight(complete, self.roles, bound)
         self.table = complete.where(has_weight)
         self.sample_weights = weights[has_weight]
         self.n = len(self.table)
@@ -400,6 +402,22 @@ def _sample_weights(table: Table, name: Hashable | None) -> Floats:
             columns=[name],
         )
     return weights
+
+
+def _has_no_given_weight(table: Table, roles: Roles, bound: _BoundRoles) -> Bools:
+    """Those that the user's weights leave out, as matching leaves out the unmatched.
+
+    A level whose weights are all 0 stays: that is how an arm which needs no weights is often filled in.
+    """
+    if roles.given_weights is None:
+        return np.zeros(len(table), bool)
+    is_zero = table.numbers(roles.given_weights, "weight") == 0
+    if roles.treatment is None:
+        codes = in_any(bound.gaps_in_outcome(table), len(table)).astype(int)
+    else:
+        _, codes = read_treatment(table, roles.treatment)
+    has_some_weight = np.bincount(codes, ~is_zero) > 0
+    return is_zero & has_some_weight[codes]
 
 
 def _column_or_expression(source: Hashable, table: Table) -> Factor:

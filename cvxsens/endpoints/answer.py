@@ -18,6 +18,7 @@ from cvxsens.endpoints.risk_curve import RiskCurve
 from cvxsens.errors import DataError, ModelError, SolverError, UnboundedError, argument
 from cvxsens.models.base import ConstraintSet
 from cvxsens.models.scoped import ScopedSet
+from cvxsens.nuisance.given import Given
 from cvxsens.solve.solution import Solution, Status
 from cvxsens.solve.solvers import SolverChoice
 
@@ -68,6 +69,11 @@ class Answer:
     def used_nominal(self) -> bool:
         is_read = any("nominal" in endpoint.program.reads for endpoint in self.endpoints)
         return is_read or self.arms.question.needs_nominal
+
+    @property
+    def has_nominal(self) -> bool:
+        """Whether a result can show the nominal weights. Nothing is fitted for show, but given ones need no fit."""
+        return self.used_nominal or isinstance(self.arms.fits.recipe.weighting, Given)
 
     @property
     def solver(self) -> str:

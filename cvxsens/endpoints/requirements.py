@@ -34,7 +34,7 @@ def _require_one_population(arms: Arms) -> None:
     if not isinstance(arms.coefficients, StatedCoefficients):
         return
     by_code = arms.coefficients.by_code
-    sizes = [np.abs(by_code.get(group.code, np.ones(arms.sample.n))) for group in arms.groups]
+    sizes = [np.abs(by_code.get(group.code, np.ones(arms.sample.n))) for group in arms.included]
     if not np.allclose(sizes, sizes[0]):
         raise ModelError(
             "A joint set compares the arms in one population, and these coefficients differ in size between the "

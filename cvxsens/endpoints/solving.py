@@ -29,7 +29,7 @@ from cvxsens.solve.solvers import SolverChoice
 def solve_model(make: MakeModel, arms: Arms, estimand: Estimand, choice: SolverChoice) -> Answer:
     if isinstance(arms.measure, TimeQuantile):
         return _solve_for_times(make, arms, estimand, choice, arms.measure.q)
-    return _solve_arms(make, arms, estimand, choice, arms.groups)
+    return _solve_arms(make, arms, estimand, choice, arms.included)
 
 
 def _solve_arms(
@@ -37,7 +37,7 @@ def _solve_arms(
 ) -> Answer:
     """The means of any arms that are not among the ``groups`` are NaN."""
     model = make()
-    sets = require_limits(model, arms, arms.groups)
+    sets = require_limits(model, arms, arms.included)
     endpoints: list[Endpoint] = []
     means = np.full((len(arms.groups), 2), np.nan)
     for their_sets, tied_groups in stated_together(sets, arms.sample, groups):
@@ -54,7 +54,7 @@ def _solve_arms(
 def _solve_for_times(make: MakeModel, arms: Arms, estimand: Estimand, choice: SolverChoice, q: float) -> Answer:
     """Bound the ``q`` quantile of a censored time, from bounds on each arm's risk."""
     model = make()
-    sets = require_limits(model, arms, arms.groups)
+    sets = require_limits(model, arms, arms.included)
     if has_joint_set(sets):
         raise ModelError("A joint set ties the arms at one horizon, and their quantiles lie at two. Bound a Risk.")
     time_bounds = [bound for place in range(len(arms.groups)) for bound in _time_bounds(make, arms, choice, q, place)]
@@ -100,7 +100,10 @@ def nominal_means(arms: Arms) -> Floats:
     if isinstance(arms.measure, TimeQuantile):
         answer = solve_model(partial(OddsRatio, 1), arms, Estimand.of_arm(0), SolverChoice())
         return answer.means[:, SIDE_COLUMNS["upper"]]
-    return np.array([arms.one(group).nominal_value()[0] for group in arms.groups])
+    means = np.full(len(arms.groups), np.nan)
+    for arm in map(arms.one, arms.included):
+        means[arm.place] = arm.nominal_value()[0]
+    return means
 
 
 def nominal_estimate(arms: Arms, estimand: Estimand) -> float:

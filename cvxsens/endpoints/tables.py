@@ -24,7 +24,7 @@ def extreme_weights(answer: Answer) -> Any:
         for place, side in endpoint.sides.items():
             if coefficient := answer.estimand.coefficient(place):
                 arm, extreme = endpoint.weights_of(place)
-                weights[0, arm.observations] = arm.nominal if answer.used_nominal or not arm.group.weighted else np.nan
+                weights[0, arm.observations] = arm.nominal if answer.has_nominal or not arm.group.weighted else np.nan
                 weights[1 + (coefficient * SIGNS[side] > 0), arm.observations] = extreme
     columns = {"level": pd.Series(sample.levels).to_numpy()[sample.codes], "outcome": sample.outcome}
     return pd.DataFrame(columns | dict(zip(("nominal", "lower", "upper"), weights, strict=True)), sample.table.index)

@@ -59,7 +59,7 @@ class Column:
         row = next(
             number for number, cell in zip(self.row_numbers, self.cells, strict=True) if self.cleaned[cell] == value
         )
-        return f"{_printable(value)[:40]!r} on {self.unit} {row}, in column {self.name!r},"
+        return f"{str(value)[:40]!r} on {self.unit} {row}, in column {self.name!r},"
 
     def spread(self, by_value: dict[Cell, object]) -> list[object]:
         """One entry a row, from one entry a clean value. A value with no entry is missing."""
@@ -140,7 +140,7 @@ def _plainly(value: Cell, number: float | None, mark: str) -> str:
     """A number as Python reads it, with every zero that the file gave it."""
     if number is not None and re.fullmatch(rf"\d+(?:[{mark}]\d+)?", str(value), re.ASCII):
         return str(value).replace(",", ".")
-    return _printable(value if number is None else number)
+    return str(value if number is None else number)
 
 
 def _are_codes(texts: dict[Cell, str], numbers: dict[Cell, int | float | None]) -> bool:
@@ -193,8 +193,4 @@ def _as_text(column: Column) -> pd.Series:
     marker = next(filter(is_missing, levels), None)
     if column.used and marker is not None:
         warn(f"{column.locate(marker)} is read as a level, since the column is text. If it is missing, empty the cell.")
-    return pd.Series(column.spread({value: _printable(value) for value in levels}))
-
-
-def _printable(value: Cell) -> str:
-    return _STRAY_BYTE.sub("\ufffd", str(value))
+    return pd.Series(column.spread({value: str(value) for value in levels}))

@@ -70,7 +70,7 @@ def resampling_notes(answers: Sequence[Answer], options: Options, separated: int
     )
     return warned(on_extremes, BootstrapWarning) + notes_that_hold(
         (
-            any(answer.used_nominal for answer in answers) and isinstance(recipe.weighting, Given),
+            isinstance(recipe.weighting, Given),
             "Given weights cannot be refitted in a resample, so the interval ignores that they were estimated, and "
             "its coverage is not guaranteed.",
         ),

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
-from cvxsens.errors import DataError, ModelError
+from cvxsens.errors import DataError, ModelError, argument
 from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, check_weights, describe_weights, weight_model
 
 
@@ -27,7 +27,8 @@ class Given(Weighting):
         1, its probability of the level that it received. Every value must lie strictly between 0 and 1.
     weights : column name, optional
         Non-negative weights for the study's estimand, without the sample weights. They are scaled so that each arm
-        sums to the size of its target population.
+        sums to the size of its target population. Observations with the weight 0, such as the unmatched, are dropped.
+        Other weights in an arm that the estimand does not weight are not used, and there is a warning if they vary.
 
     Examples
     --------
@@ -94,6 +95,23 @@ def _scaled(column: Hashable, draws: Draws, groups: Sequence[Group]) -> Nominal:
         scale = draws.sample_weights @ group.in_target / np.where(total > 0, total, 1.0)
         nominal.weights[group.code] = np.outer(scale, weights[group.observations])
     return nominal
+
+
+def unused_weights(weighting: Weighting, sample: Sample, groups: Sequence[Group]) -> list[str]:
+    """A caution for each arm whose given weights say something, although the estimand does not weight it."""
+    if not isinstance(weighting, Given) or weighting.weights is None:
+        return []
+    weights = sample.table.numbers(weighting.weights, "weight")
+    cautions = []
+    for group in groups:
+        in_arm = weights[group.observations]
+        if not group.weighted and np.ptp(in_arm) > 1e-6 * in_arm.max():
+            cautions.append(
+                f"The weights in {weighting.weights!r} vary in {group.label}, which this estimand does not weight, so "
+                "they are not used there. If they are for the whole sample, use " + argument("estimand", "ate") + ". "
+                "If they define the target population, put them in " + argument("sample_weights") + " for that arm."
+            )
+    return cautions
 
 
 @describe_weights.register

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.arrays import Floats, whitener
+from cvxsens.arrays import Floats, whitener, without_rounding
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
@@ -80,7 +80,8 @@ class ArmOutcomeModel:
         outcome = sample.outcome - centre
         predictions, failures = each_resample(draws, sample.n, partial(self._predict, draws, outcome))
         residuals = outcome[in_arm] - np.take(predictions, in_arm, axis=1)
-        return Adjusted(residuals, centre + predictions, failures)
+        spread = outcome[self._group.with_outcome].std()
+        return Adjusted(without_rounding(residuals, spread), centre + predictions, failures)
 
     def _predict(self, draws: Draws, outcome: Floats, b: int) -> Floats:
         """Every observation's prediction, from the fit to resample ``b``."""

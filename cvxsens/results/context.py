@@ -66,7 +66,7 @@ class Context:
         counts = f"{self.n_used:,} used, {self.n_incomplete:,} dropped" + "".join(
             notes_that_hold(
                 (self.n_incomplete, " for missing values"),
-                (self.n_weightless, f", {self.n_weightless:,} dropped for a sample weight of 0"),
+                (self.n_weightless, f", {self.n_weightless:,} dropped for a weight of 0"),
                 (self.n_clusters, f"; {self.n_clusters or 0:,} clusters"),
                 (self.n_strata, f"; {self.n_strata or 0:,} strata"),
             )
@@ -112,7 +112,7 @@ class Result(Printable):
 
     @property
     def n_dropped(self) -> int:
-        """The number of observations dropped for missing values or a sample weight of 0."""
+        """The number of observations dropped for missing values, or for a sample weight or a given weight of 0."""
         return self._context.n_incomplete + self._context.n_weightless
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsens.arrays import COLLINEAR, ROUNDING, Floats, is_rounding, orthonormaliser
+from cvxsens.arrays import COLLINEAR, Floats, is_rank_ambiguous, is_rounding, orthonormaliser
 from cvxsens.solve.constraints import LinearConstraints
 
 _CONFLICT = 1e-8
@@ -65,9 +65,7 @@ class OrthogonalConstraints:
         scale = size[:, None] * (stated_length @ np.abs(transform[:, vanished]))
         missed = np.maximum(-high[:, vanished], 0.0) - np.maximum(low[:, vanished], 0.0)
         missed = np.where(np.abs(missed) > _CONFLICT * scale, missed / (scale + np.abs(missed) + 1e-300), 0.0)
-        # Each further power of a term is nearer to the span of the others, until it cannot be told from rounding.
         dropped = np.concatenate([singular[n_equations:], left[implied]])
-        is_ambiguous = len(dropped) and (dropped.max() > ROUNDING / 100 or singular[:n_equations].min(initial=1) < 1e-5)
         return cls(
             matrix=basis if implied.all() else np.hstack([basis, (rest / length)[:, ~implied]]),
             lower=low[:, ~vanished],
@@ -75,7 +73,7 @@ class OrthogonalConstraints:
             n_equations=n_equations,
             transform=transform[:, ~vanished],
             conflicts=missed @ transform[:, vanished].T,
-            is_ambiguous=bool(is_ambiguous),
+            is_ambiguous=is_rank_ambiguous(singular[:n_equations], dropped),
         )
 
     def combination(self, vector: Floats) -> Floats | None:

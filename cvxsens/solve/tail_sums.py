@@ -41,7 +41,7 @@ class TailSums:
         self.values = values
         self.whole = MeanSums.of(weights, values)
         self.is_sorted = len(values) == 1 and bool(np.all(values[:, 1:] >= values[:, :-1]))
-        self.tie = ROUNDING * np.abs(values[0]).mean()
+        self.tie = ROUNDING * (np.abs(values[0]).mean() or 1.0)
         """A value that is this near to a threshold is tied with it."""
 
     def beyond(self, thresholds: Floats, sign: int) -> MeanSums:

@@ -74,7 +74,9 @@ def test_a_family_is_not_a_set(call, words):
 
 
 def test_weights_that_are_no_odds_are_refused():
-    study = study_of(TABLE.assign(given=np.arange(90) % 7), "att", "given")
+    # In each arm, one observation stands for all who are outside it, and the others only for themselves.
+    outside = len(TABLE) - TABLE.groupby("a")["a"].transform("size")
+    study = study_of(TABLE.assign(given=1 + outside * ~TABLE["a"].duplicated()), "ate", "given")
     with pytest.raises(cs.ModelError, match="have no odds ratio"):
         study.bounds(FAMILY(2))
     shares = cs.constraint(lambda w, arm: [arm.unseen_shares() @ w <= 9])
