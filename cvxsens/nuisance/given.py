@@ -102,7 +102,7 @@ def unused_weights(weighting: Weighting, sample: Sample, groups: Sequence[Group]
     if not isinstance(weighting, Given) or weighting.weights is None:
         return []
     weights = sample.table.numbers(weighting.weights, "weight")
-    cautions = []
+    cautions: list[str] = []
     for group in groups:
         in_arm = weights[group.observations]
         if not group.weighted and np.ptp(in_arm) > 1e-6 * in_arm.max():

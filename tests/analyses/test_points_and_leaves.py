@@ -21,7 +21,7 @@ def band(terms, at, study=STUDY):
 def test_a_column_that_the_terms_do_not_read_is_named():
     with pytest.warns(cs.CvxsensWarning, match="do not read 'smoker'"):
         band("age", {"age": 40, "smoker": [0, 1]})
-    with pytest.raises(cs.ModelError, match="each of 'age'.*do not read 'agee'"):
+    with pytest.raises(cs.ModelError, match=r"each of 'age'.*do not read 'agee'"):
         band("age", {"agee": 40})
 
 
@@ -29,7 +29,7 @@ def test_a_column_that_the_terms_do_not_read_is_named():
 @pytest.mark.parametrize("terms", ["region", "C(region)", "age * region"])
 def test_a_misspelt_level_gets_the_nearest(terms, kind):
     at = {"region": ["west", "nroth"]} | ({"age": 41.5} if "age" in terms else {})
-    with pytest.raises(cs.DataError, match="region = 'nroth'.*Did you mean 'north'"):
+    with pytest.raises(cs.DataError, match=r"region = 'nroth'.*Did you mean 'north'"):
         band(terms, at, study_of(TABLE.astype({"region": kind})))
 
 
