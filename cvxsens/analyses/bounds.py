@@ -123,7 +123,7 @@ def table(
         """A model's estimands come together, because they share its solution."""
         for key, make in models:
             answers = answers_for(make, arms, [estimand for _, estimand in estimands], options)
-            are_in_odds.append(any(key in (scoped.promised("ratios") or ())[1:] for scoped in answers[0].sets))
+            are_in_odds.append(any(scoped.ratios and scoped.ratios.most == key for scoped in answers[0].sets))
             for (labels, _), answer in zip(estimands, answers, strict=True):
                 names = [" against ".join(map(str, labels.values())), key_text(key, parameter)]
                 yield {**labels, "value": key}, ", ".join(filter(None, names)), answer

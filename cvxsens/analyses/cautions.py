@@ -56,7 +56,7 @@ def _cautions(answer: Answer) -> Iterator[tuple[object, str]]:
         elif each.split_by and (doubt := _of_scopes(each, answer)):
             yield ("scopes", each.number), doubt
     for group in weighted:
-        if any(each.promised("ratios") for each in holding_in(answer.sets, arms.sample, group)) and answer.used_nominal:
+        if any(each.ratios for each in holding_in(answer.sets, arms.sample, group)) and answer.used_nominal:
             negative = int(np.sum(arms.one(group).nominal < group.offset - 1e-9))
             if negative:
                 yield (

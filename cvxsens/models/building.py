@@ -81,7 +81,7 @@ class ArmsProgram(Program):
 
     def is_exempt(self, key: Key) -> bool:
         """Whether it is one of a built-in set's linear constraints that are too few to harm the interval."""
-        return isinstance(key, Key) and bool(self.sets[key.number].promised("exempt_totals")) and not key.stratum
+        return isinstance(key, Key) and self.sets[key.number].has_exempt_totals and not key.stratum
 
 
 def _columns_of(arms: Sequence[ArmData]) -> dict[int, slice]:

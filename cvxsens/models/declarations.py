@@ -1,6 +1,6 @@
-"""What a built-in set promises about one of its methods, which opens the fastest solution methods to it.
+"""What a built-in set declares about one of its methods, which opens the fastest solution methods to it.
 
-The promise sits on the method, so a subclass keeps it for as long as it leaves that method alone.
+The declaration sits on the method, so a subclass keeps it for as long as it leaves that method alone.
 """
 
 from __future__ import annotations
@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+from cvxsens.models.base import ConstraintSet
 from cvxsens.solve.balls import DivergenceBall, VarianceBall
 
-F = TypeVar("F", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 class BallShape(NamedTuple):
@@ -19,31 +20,39 @@ class BallShape(NamedTuple):
     radius: float
 
 
+class RatioRange(NamedTuple):
+    """The least and the greatest ratio of an observation's true odds to its nominal odds."""
+
+    least: float
+    most: float
+
+
 @dataclass(frozen=True)
 class Declaration:
-    """In every declared method, an observation's sample weight may count its copies in a resample."""
+    """A decorator for a method that states a set.
+
+    Every method that has one allows an observation's sample weight to count its copies in a resample. The fields
+    that are functions take the set, of whichever class holds the method.
+    """
 
     blocks: bool = False
-    """Its arithmetic broadcasts over a whole block of resamples."""
-    ratios: Callable[[Any], tuple[float, float]] | None = None
-    """From the set to the two numbers between which it holds every observation's odds ratio, if that is all it says."""
+    """Whether the method's arithmetic broadcasts over a whole block of resamples."""
+    ratios: Callable[[Any], RatioRange] | None = None
+    """Gives the range of every observation's odds ratio, if the method says no more than that."""
     ball: Callable[[Any], BallShape] | None = None
-    """From the set to the ball that it is."""
+    """Gives the ball that the set is."""
     exempt_totals: bool = False
-    """Its linear constraints are so few that fitting their multipliers to the sample does the interval no harm."""
+    """Whether its linear constraints are so few that fitting their multipliers does the interval no harm."""
     kink: Callable[[Any], float] | None = None
-    """From the set to the inverse probability at which its limits are not smooth in the fitted one."""
-    cross_fitted: Callable[[Any], Any] | None = None
-    """From the set to the same one with its fitted terms cross-fitted; None if that would change nothing."""
+    """Gives the fitted inverse probability at which its box constraints are not smooth."""
+    cross_fitted: Callable[[Any], ConstraintSet | None] | None = None
+    """Gives the same set with its fitted terms cross-fitted, or None if that would change nothing."""
 
-
-def declares(**promises: Any) -> Callable[[F], F]:
-    def mark(method: F) -> F:
-        method.declaration = Declaration(**promises)  # type: ignore[attr-defined]
+    def __call__(self, method: Method) -> Method:
+        method.__dict__["declaration"] = self
         return method
 
-    return mark
 
-
-def declared(method: Any) -> Declaration | None:
-    return getattr(method, "declaration", None)
+def declared(model: ConstraintSet, method: str) -> Declaration | None:
+    """The declaration on the set's method of this name, if it has one."""
+    return getattr(getattr(model, method), "declaration", None)

@@ -12,7 +12,7 @@ from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet, SensitivityParameter
-from cvxsens.models.declarations import BallShape, declares
+from cvxsens.models.declarations import BallShape, Declaration
 from cvxsens.solve.balls import ChiSquaredBall, DivergenceBall, KullbackLeiblerBall, TotalVariationBall
 
 _NAMES = {"kl": "Kullback–Leibler", "chi2": "chi-squared", "tv": "total-variation"}
@@ -48,7 +48,7 @@ class Divergence(ConstraintSet):
         kind = arguments.choice("Divergence's kind", self.kind, list(_NAMES))
         arguments.settle(self, kind=kind, radius=arguments.number("Divergence's radius", self.radius, 0))
 
-    @declares(ball=lambda self: BallShape(_BALLS[self.kind], self.radius), exempt_totals=True)
+    @Declaration(ball=lambda self: BallShape(_BALLS[self.kind], self.radius), exempt_totals=True)
     def constraints(self, w: Any, arm: Arm) -> list[Any]:
         odds = arm.nominal - arm.offset
         if odds.min() < -1e-9:

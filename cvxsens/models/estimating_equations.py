@@ -11,7 +11,7 @@ from cvxsens.arms.view import Arm, data_of, design_of, known_target
 from cvxsens.arrays import Floats
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.models.base import SensitivityParameter, call_text
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Linear, Rows
 
 
@@ -54,7 +54,7 @@ class EstimatingEquations(Linear):
             target=arguments.choice("EstimatingEquations' target", self.target, ("population", "nominal")),
         )
 
-    @declares(blocks=True)
+    @Declaration(blocks=True)
     def rows(self, arm: Arm) -> Rows:
         data = data_of(arm)
         design = design_of(data, self.terms, pretreatment=True)

@@ -18,7 +18,7 @@ from cvxsens.data.limits import MOST_ALL_PAIRS_OBSERVATIONS, MOST_LIPSCHITZ_OBSE
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import DataError, ModelError, argument, python_only
 from cvxsens.models.base import SensitivityParameter
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration
 from cvxsens.models.steepest import steep_euclidean_pairs, steepest_pairs
 from cvxsens.models.structure import Box, Lazy
 
@@ -89,7 +89,7 @@ class Lipschitz(Box, Lazy):
         options = [f", {name}={value!r}" for name, value, default in settings if value != default]
         return f"Lipschitz({self.constant:g}{''.join(options)})"
 
-    @declares()
+    @Declaration()
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
         group = data_of(arm).group
         largest = len(group.observations)
@@ -104,7 +104,7 @@ class Lipschitz(Box, Lazy):
         lower, upper = np.where(odds > 0, arm.offset, 0.0), np.where(odds > 0, np.inf, arm.offset)
         return np.where(paired, lower, arm.nominal), np.where(paired, upper, arm.nominal)
 
-    @declares()
+    @Declaration()
     def violated(self, w: Floats, arm: Arm) -> tuple[Any, Floats]:
         odds, paired = _odds(arm)
         rows = np.flatnonzero(paired)

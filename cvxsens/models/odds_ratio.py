@@ -10,7 +10,7 @@ from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.arrays import Floats
 from cvxsens.models.base import SensitivityParameter, call_text
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration, RatioRange
 from cvxsens.models.structure import Box
 
 
@@ -46,10 +46,10 @@ class OddsRatio(Box):
         for name in ("gamma", "below")[: 1 + (self.below is not None)]:
             arguments.settle(self, **{name: arguments.ratio(f"{type(self).__name__}'s {name}", getattr(self, name))})
 
-    def _ratios(self) -> tuple[float, float]:
-        return 1 / (self.below or self.gamma), self.gamma
+    def _ratios(self) -> RatioRange:
+        return RatioRange(1 / (self.below or self.gamma), self.gamma)
 
-    @declares(blocks=True, ratios=_ratios)
+    @Declaration(blocks=True, ratios=_ratios)
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
         odds = arm.nominal - arm.offset
         shrunk, grown = (arm.offset + ratio * odds for ratio in self._ratios())

@@ -8,7 +8,7 @@ from numbers import Real
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.models.base import SensitivityParameter, call_text
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Box
 
 
@@ -44,7 +44,7 @@ class Positivity(Box):
             )
         arguments.settle(self, delta=float(self.delta))
 
-    @declares(blocks=True)
+    @Declaration(blocks=True)
     def limits(self, arm: Arm) -> tuple[float, float]:
         return self.delta / (1 - self.delta) + arm.offset, (1 - self.delta) / self.delta + arm.offset
 

@@ -19,7 +19,7 @@ from cvxsens.data.design import CONSTANT
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import ModelError, python_only
 from cvxsens.models.base import call_text
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.structure import Linear, Rows
 from cvxsens.nuisance.folds import assign_folds, random_folds, splits
@@ -95,7 +95,7 @@ class QuantileBalancing(OddsRatio, Linear):
         arguments.settle(other, folds=5, _has_random_folds=True)
         return other if self.folds == 1 and self.gamma > 1 else None
 
-    @declares(blocks=True, exempt_totals=True, cross_fitted=_cross_fitted)
+    @Declaration(blocks=True, exempt_totals=True, cross_fitted=_cross_fitted)
     def rows(self, arm: Arm) -> Rows:
         view = view_of(arm)
         data = view.data

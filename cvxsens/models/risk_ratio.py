@@ -10,7 +10,7 @@ from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.arrays import Floats
 from cvxsens.models.base import SensitivityParameter, call_text
-from cvxsens.models.declarations import declares
+from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Box
 
 
@@ -41,7 +41,7 @@ class RiskRatio(Box):
     def __post_init__(self) -> None:
         arguments.settle(self, gamma=arguments.ratio("RiskRatio's gamma", self.gamma))
 
-    @declares(blocks=True, kink=lambda self: self.gamma)
+    @Declaration(blocks=True, kink=lambda self: self.gamma)
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
         # The constants are worked out apart, so that a tiny weight is not lost in 1 + weight.
         nominal, shift = arm.nominal, (1 - arm.offset) * (self.gamma - 1)

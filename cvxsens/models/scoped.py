@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.held_fixed import HeldFixed
@@ -13,7 +13,7 @@ from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, listing
 from cvxsens.models.base import Confined, ConstraintSet, Intersection, name_of
-from cvxsens.models.declarations import BallShape, declared
+from cvxsens.models.declarations import BallShape, Declaration, RatioRange, declared
 from cvxsens.models.function import JointSet
 from cvxsens.models.scopes import OnArm, Scope, Subset, Within, subsets_of
 from cvxsens.models.structure import STATING_METHODS, Structured
@@ -84,13 +84,50 @@ class ScopedSet:
         return tuple(name for base, name in STATING_METHODS.items() if isinstance(self.set, base))
 
     def is_declared(self, method: str) -> bool:
-        return declared(getattr(self.set, method)) is not None
+        return declared(self.set, method) is not None
 
-    def promised(self, name: str) -> Any:
-        """What one of its methods `declares` under this name, for this set; None if none does."""
-        found = (getattr(declared(getattr(self.set, method)), name, None) for method in self.methods)
-        promise = next(filter(None, found), None)
-        return promise(self.set) if callable(promise) else promise
+    @cached_property
+    def declarations(self) -> list[Declaration]:
+        """The declarations of those of its methods that have one."""
+        declarations = [declared(self.set, method) for method in self.methods]
+        return [declaration for declaration in declarations if declaration is not None]
+
+    @property
+    def ratios(self) -> RatioRange | None:
+        """The range in which it holds every observation's odds ratio, if it declares one."""
+        for declaration in self.declarations:
+            if declaration.ratios is not None:
+                return declaration.ratios(self.set)
+        return None
+
+    @property
+    def ball(self) -> BallShape | None:
+        """The ball that it is, if it declares one."""
+        for declaration in self.declarations:
+            if declaration.ball is not None:
+                return declaration.ball(self.set)
+        return None
+
+    @property
+    def kink(self) -> float | None:
+        """The fitted inverse probability at which its box constraints are not smooth, if it declares one."""
+        for declaration in self.declarations:
+            if declaration.kink is not None:
+                return declaration.kink(self.set)
+        return None
+
+    @property
+    def cross_fitted(self) -> ConstraintSet | None:
+        """The same plain set with its fitted terms cross-fitted, or None if that would change nothing."""
+        for declaration in self.declarations:
+            if declaration.cross_fitted is not None:
+                return declaration.cross_fitted(self.set)
+        return None
+
+    @property
+    def has_exempt_totals(self) -> bool:
+        """Whether its linear constraints are too few to harm the confidence interval."""
+        return any(declaration.exempt_totals for declaration in self.declarations)
 
     def arm_code(self, sample: Sample) -> int | None:
         """The one arm that it is confined to, if it is."""
@@ -125,37 +162,50 @@ def _plain_parts(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tu
 
 
 def holding_in(sets: Iterable[ScopedSet], sample: Sample, group: Group) -> list[ScopedSet]:
-    return [each for each in sets if each.arm_code(sample) in (None, group.code) and group.weighted]
+    """The sets that constrain an arm. None does if the estimand does not weight the arm."""
+    return [scoped for scoped in sets if scoped.arm_code(sample) in (None, group.code) and group.weighted]
 
 
 def has_joint_set(sets: Iterable[ScopedSet]) -> bool:
-    return any(each.is_joint for each in sets)
+    return any(scoped.is_joint for scoped in sets)
 
 
 def stated_together(
     sets: Sequence[ScopedSet], sample: Sample, groups: Sequence[Group]
 ) -> list[tuple[Sequence[ScopedSet], Sequence[Group]]]:
     """The arms in lists that must be stated at once, each with its sets. A joint set sees all arms."""
-    return [(sets, groups)] if has_joint_set(sets) else [(holding_in(sets, sample, each), [each]) for each in groups]
+    if has_joint_set(sets):
+        return [(sets, groups)]
+    return [(holding_in(sets, sample, group), [group]) for group in groups]
 
 
 def take_counts(sets: Iterable[ScopedSet]) -> bool:
     """Whether an observation's count in a resample may stand in for its copies."""
-    return all(each.is_declared(method) for each in sets for method in each.methods)
+    return all(scoped.is_declared(method) for scoped in sets for method in scoped.methods)
 
 
 def take_blocks(sets: Sequence[ScopedSet]) -> bool:
     """Whether the sets can be stated for a whole block of resamples at once."""
-    methods = (getattr(each.set, method) for each in sets for method in each.methods)
-    return all(getattr(declared(method), "blocks", False) for method in methods) or lone_ball(sets) is not None
+    if lone_ball(sets) is not None:
+        return True
+    return take_counts(sets) and all(declaration.blocks for scoped in sets for declaration in scoped.declarations)
 
 
-def odds_ratio_limits(sets: Sequence[ScopedSet]) -> tuple[float, float] | None:
-    """The limits on every observation's odds ratio, if the sets say no more than that."""
-    found = [each.promised("ratios") if each.is_whole and len(each.methods) == 1 else None for each in sets]
-    return (max(each[0] for each in found), min(each[1] for each in found)) if found and all(found) else None  # type: ignore[index]
+def odds_ratio_limits(sets: Sequence[ScopedSet]) -> RatioRange | None:
+    """The range of every observation's odds ratio, if the sets say no more than that."""
+    ranges = []
+    for scoped in sets:
+        ratios = scoped.ratios
+        if ratios is None or not scoped.is_whole or len(scoped.methods) > 1:
+            return None
+        ranges.append(ratios)
+    if not ranges:
+        return None
+    return RatioRange(max(ratios.least for ratios in ranges), min(ratios.most for ratios in ranges))
 
 
 def lone_ball(sets: Sequence[ScopedSet]) -> BallShape | None:
-    """Its shape, if the sets are one ball."""
-    return sets[0].promised("ball") if len(sets) == 1 and sets[0].is_whole else None
+    """The ball's shape, if the sets are a single ball over all of an arm's observations."""
+    if len(sets) == 1 and sets[0].is_whole:
+        return sets[0].ball
+    return None

@@ -11,7 +11,7 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.models.base import ConstraintSet, SensitivityParameter, call_text
-from cvxsens.models.declarations import BallShape, declares
+from cvxsens.models.declarations import BallShape, Declaration
 from cvxsens.solve.balls import VarianceBall
 
 
@@ -42,7 +42,7 @@ class VarianceRatio(ConstraintSet):
     def __post_init__(self) -> None:
         arguments.settle(self, r2=arguments.number("VarianceRatio's r2", self.r2, 0, 1, "It is a share of variance."))
 
-    @declares(ball=lambda self: BallShape(VarianceBall, self.r2), exempt_totals=True)
+    @Declaration(ball=lambda self: BallShape(VarianceBall, self.r2), exempt_totals=True)
     def constraints(self, w: Any, arm: Arm) -> list[Any]:
         share, error = arm.sample_weights / arm.sample_weights.sum(), w - arm.nominal
         centred = arm.nominal - share @ arm.nominal

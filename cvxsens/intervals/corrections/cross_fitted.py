@@ -28,7 +28,7 @@ class CrossFittedQuantiles(Correction):
 
 def cross_fitted(answer: Answer) -> Answer:
     """The answer under the same model with its quantiles cross-fitted; the same one if there are none to cross-fit."""
-    if all(each.promised("cross_fitted") is None for each in answer.sets):
+    if all(each.cross_fitted is None for each in answer.sets):
         return answer
     try:
         return solve_model(functools.partial(_model, answer.make), answer.arms, answer.estimand, answer.choice)
@@ -38,7 +38,7 @@ def cross_fitted(answer: Answer) -> Answer:
 
 def _model(make: Callable[[], ConstraintSet]) -> ConstraintSet:
     parts = (
-        functools.reduce(Confined, each.scopes, each.set if (other := each.promised("cross_fitted")) is None else other)
+        functools.reduce(Confined, each.scopes, each.set if (other := each.cross_fitted) is None else other)
         for each in scoped_sets(make())
     )
     return functools.reduce(operator.and_, parts)

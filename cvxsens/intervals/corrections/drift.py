@@ -56,7 +56,7 @@ def _is_at_a_kink(endpoint: Endpoint) -> bool:
 
     The limits are convex in the score there, so its noise narrows them on average.
     """
-    kinks = [kink for each in endpoint.program.sets.values() if (kink := each.promised("kink")) and kink > 1]
+    kinks = [kink for each in endpoint.program.sets.values() if (kink := each.kink) and kink > 1]
     for arm, kink in itertools.product(endpoint.program.arms, kinks):
         error = np.sqrt(arm.sample.covariates.basis.shape[1] * (1 - 1 / kink) / len(arm))  # Of a score's logarithm.
         if np.mean(np.log((arm.nominal + 1 - arm.stage.offset) / kink) ** 2) < (2 * error) ** 2:

@@ -57,7 +57,7 @@ class Split(NamedTuple):
             is_ball = len(form.first_rows) == np.diff(form.matrix.indptr).max() == 1
             if not is_ball and np.bincount(_groups(form, form.matrix)[1][: rest.region.n]).max() > 1:
                 keys += [key for each in rest.region.conic for key in each.keys if hasattr(key, "number")]
-        is_split = any(key.stratum and rest.sets[key.number].promised("ball") for key in keys)
+        is_split = any(key.stratum and rest.sets[key.number].ball for key in keys)
         return is_split or not take_counts(rest.sets[key.number] for key in keys)
 
 
