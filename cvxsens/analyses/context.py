@@ -21,7 +21,7 @@ from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import OverlapWarning, argument, warned
 from cvxsens.nuisance.given import unused_weights
 from cvxsens.nuisance.weighting import describe_weights
-from cvxsens.results.context import ArmFacts, Context
+from cvxsens.results.context import ArmFacts, Context, EventCounts
 from cvxsens.results.report import notes_that_hold
 
 _MOST_UNSUPPORTED = 0.05
@@ -136,17 +136,23 @@ def _with_events(arms: Arms, group: Group, facts: ArmFacts, fitted: bool) -> Arm
         return facts
     members = _members(arms, group, fitted)
     times = arms.sample.outcome[members]
-    kinds = [np.isnan(times)]
-    if measure.is_timed:
-        codes = arms.sample.events[members]
-        has_event = codes == event_code(arms.sample, cause_of(measure))
-        is_censored = codes == 0
-        kinds = [has_event, is_censored]
-    if isinstance(measure, HorizonMeasure):
-        kinds += [has_event & (times <= measure.horizon), is_censored & (times < measure.horizon)]
-        if measure.cause is not None:
-            kinds.append(~has_event & ~is_censored)
-    return replace(facts, n=len(members), events=tuple(int(kind.sum()) for kind in kinds))
+    facts = replace(facts, n=len(members))
+    if not measure.is_timed:
+        return replace(facts, n_missing_outcomes=int(np.isnan(times).sum()))
+
+    codes = arms.sample.events[members]
+    has_event = codes == event_code(arms.sample, cause_of(measure))
+    is_censored = codes == 0
+    facts = replace(facts, events=EventCounts(int(has_event.sum()), int(is_censored.sum())))
+    if not isinstance(measure, HorizonMeasure):
+        return facts
+
+    n_events = int(np.sum(times[has_event] <= measure.horizon))
+    n_censored = int(np.sum(times[is_censored] < measure.horizon))
+    facts = replace(facts, events_by_horizon=EventCounts(n_events, n_censored))
+    if measure.cause is None:
+        return facts
+    return replace(facts, n_competing_events=int(np.sum(~has_event & ~is_censored)))
 
 
 def _nominal_facts(arms: Arms, group: Group, fitted: bool = True) -> ArmFacts:

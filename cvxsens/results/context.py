@@ -11,18 +11,23 @@ from cvxsens.results.interval import Interval
 from cvxsens.results.printable import Printable
 from cvxsens.results.report import Grid, Report, formatter, notes_that_hold
 
-_FOLLOW_UP = {
-    0: "",
-    1: ", {:,} with no outcome",
-    2: ", {:,} events and {:,} censored",
-    4: ", {:,} events and {:,} censored ({:,} and {:,} by the horizon)",
-    5: ", {:,} events and {:,} censored ({:,} and {:,} by the horizon), {:,} competing events",
-}
+
+@dataclass(frozen=True)
+class EventCounts:
+    """How many of an arm's observations had the event, and how many were censored."""
+
+    n_events: int
+    n_censored: int
 
 
 @dataclass(frozen=True)
 class ArmFacts:
-    """``least`` and ``most`` are the range of what ``kind`` names. The effective size is Kish's."""
+    """What a summary says of one arm.
+
+    ``kind`` names the values whose range is ``least`` to ``most``, such as propensity scores. It is empty if the arm
+    has no weights to describe. ``effective_size`` is Kish's effective sample size. A count is None if it does not
+    apply to the study's outcome.
+    """
 
     name: str
     n: int
@@ -30,12 +35,25 @@ class ArmFacts:
     least: float
     most: float
     effective_size: float
-    events: tuple[int, ...] = ()
-    """The counts in one of `_FOLLOW_UP`, which their number tells."""
+    n_missing_outcomes: int | None = None
+    events: EventCounts | None = None
+    events_by_horizon: EventCounts | None = None
+    n_competing_events: int | None = None
 
     def text(self) -> str:
-        weights = f", {self.kind} {self.least:.3g} to {self.most:.3g}, effective sample size {self.effective_size:,.0f}"
-        return f"{self.n:,} observations" + _FOLLOW_UP[len(self.events)].format(*self.events) + (self.kind and weights)
+        text = f"{self.n:,} observations"
+        if self.n_missing_outcomes is not None:
+            text += f", {self.n_missing_outcomes:,} with no outcome"
+        if self.events is not None:
+            text += f", {self.events.n_events:,} events and {self.events.n_censored:,} censored"
+        if self.events_by_horizon is not None:
+            text += f" ({self.events_by_horizon.n_events:,} and {self.events_by_horizon.n_censored:,} by the horizon)"
+        if self.n_competing_events is not None:
+            text += f", {self.n_competing_events:,} competing events"
+        if self.kind:
+            text += f", {self.kind} {self.least:.3g} to {self.most:.3g}"
+            text += f", effective sample size {self.effective_size:,.0f}"
+        return text
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
+from statistics import fmean
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from cvxsens.containers import grouped
 from cvxsens.errors import ModelError, refuse_any, warn
 from cvxsens.results.bounds import Bounds
-from cvxsens.results.context import ArmFacts, Context
+from cvxsens.results.context import ArmFacts, Context, EventCounts
 from cvxsens.results.interval import Interval, interval_columns, tabulated, too_few_resamples
 from cvxsens.results.report import notes_that_hold
 from cvxsens.results.table import BoundsTable
@@ -190,8 +191,25 @@ def _arm_facts(versions: Sequence[ArmFacts]) -> ArmFacts:
         least=float(np.fmin.reduce([each.least for each in versions])),
         most=float(np.fmax.reduce([each.most for each in versions])),
         effective_size=float(_average([each.effective_size for each in versions])),
-        events=tuple(map(round, _average([each.events for each in versions]))),
+        n_missing_outcomes=_mean_count([arm.n_missing_outcomes for arm in versions]),
+        events=_mean_events([arm.events for arm in versions]),
+        events_by_horizon=_mean_events([arm.events_by_horizon for arm in versions]),
+        n_competing_events=_mean_count([arm.n_competing_events for arm in versions]),
     )
+
+
+def _mean_count(versions: Sequence[int | None]) -> int | None:
+    counts = [count for count in versions if count is not None]
+    return round(fmean(counts)) if counts else None
+
+
+def _mean_events(versions: Sequence[EventCounts | None]) -> EventCounts | None:
+    counts = [count for count in versions if count is not None]
+    if not counts:
+        return None
+    n_events = fmean(count.n_events for count in counts)
+    n_censored = fmean(count.n_censored for count in counts)
+    return EventCounts(round(n_events), round(n_censored))
 
 
 def _on_pooling(parts: Sequence[Fields]) -> list[str]:
