@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import solver_files, solver_summary, solvers
-from benchmarks.solver_cases import CASES
+from benchmarks.solvers import comparison, solver_files, summary
+from benchmarks.solvers.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning")
 
@@ -85,7 +85,7 @@ def test_a_shifted_geometric_mean_charges_the_limit_for_a_miss():
         ],
         columns=["model", "rows", "solver", "status", "total_time", "error"],
     ).assign(cone="power")
-    assert solver_summary.markdown(results, 9.99).splitlines()[2:] == [
+    assert summary.markdown(results, 9.99).splitlines()[2:] == [
         "| ECOS | 190 | 2e-09 |",
         "| SCS | 990 (1) | 1e-08 |",
         "| HIGHS |  |  |",
@@ -93,7 +93,7 @@ def test_a_shifted_geometric_mean_charges_the_limit_for_a_miss():
 
 
 def test_every_installed_solver_that_is_able_is_taken_up():
-    able = set(solvers.able_solvers())
+    able = set(comparison.able_solvers())
     assert {"auto", "CLARABEL", "SCS", "HIGHS", "SCIPY"} <= able
     assert {"ECOS", "QOCO", "PIQP", "CVXOPT"} & set(cp.installed_solvers()) <= able
     assert not {"OSQP", "GLPK_MI", "ECOS_BB"} & able

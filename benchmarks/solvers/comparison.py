@@ -20,8 +20,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import cvxsens as cs
-from benchmarks.solver_cases import CASES, study_of
-from benchmarks.solver_summary import AUTOMATIC, SHIFT, markdown
+from benchmarks.solvers.cases import CASES, study_of
+from benchmarks.solvers.summary import AUTOMATIC, SHIFT, markdown
 from benchmarks.timing import hardware
 from cvxsens.analyses.solver_comparison import compared_by_default
 from cvxsens.solve.solvers import TOO_ROUGH
@@ -69,7 +69,7 @@ class Worker:
         # A fork server imports the libraries once, which makes a restart cheap.
         method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
         self._context: Any = multiprocessing.get_context(method)
-        self._context.set_forkserver_preload(["benchmarks.solver_cases"])
+        self._context.set_forkserver_preload(["benchmarks.solvers.cases"])
         self._process: Any = None
 
     def measure(self, case: tuple[str, int, str], seconds: float) -> dict[str, Any]:
@@ -157,12 +157,8 @@ def main() -> int:
         f"without an answer, which count as the limit of {limit:g} s.\n\n{markdown(results, limit)}\n\n{hardware()}"
     )
 
-    from benchmarks.solver_plots import save_plots  # Here, so that no worker imports Matplotlib.
+    from benchmarks.solvers.plots import save_plots  # Here, so that no worker imports Matplotlib.
 
     save_plots(results, options.out, limit)
     print(f"Wrote solvers.csv and three plots to {options.out}", file=sys.stderr)
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

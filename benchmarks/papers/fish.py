@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import paper_tables, simulation
+from benchmarks import simulation
+from benchmarks.papers import tables
 
 FISH = {
     "outcome": "np.log2(mercury)",
@@ -69,14 +70,14 @@ def main() -> None:
     rows = simulation.repeat("fish_zhao", partial(zhao, **given), settings, options)
     ends = partial(summary, fixed=["lower", "upper"], varying=simulation.ENDS[2:], options=options)
     results = simulation.summarise(rows, ["estimand", "method", "log_gamma"], ends)
-    print(paper_tables.fish_zhao(simulation.save("fish_zhao", results, options)), end="\n\n")
+    print(tables.fish_zhao(simulation.save("fish_zhao", results, options)), end="\n\n")
 
     parts = []
     for data, runs in {"fish": options.runs, "LaLonde": options.lalonde_runs}.items():
         own = argparse.Namespace(**vars(options) | {"runs": runs})
         rows = simulation.repeat(f"soriano_{data}", partial(soriano, **given), [{"data": data}], own)
         parts.append({"data": data} | summary(rows, ["estimate", "point_value", "auto_value"], ["value"], own))
-    print(paper_tables.soriano(simulation.save("soriano", pd.DataFrame(parts), options)))
+    print(tables.soriano(simulation.save("soriano", pd.DataFrame(parts), options)))
 
 
 if __name__ == "__main__":

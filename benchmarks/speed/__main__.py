@@ -17,43 +17,43 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks import speed_baselines, speed_cones, speed_methods, speed_own_sets, speed_targets
+from benchmarks.speed import built_in_sets, cones, methods, own_sets, targets
 from benchmarks.timing import hardware
 from benchmarks.workloads import Row
 
 PARTS: dict[str, list[Callable[[bool], Row | Iterable[Row]]]] = {
     "methods": [
-        speed_methods.function_boxes,
-        speed_methods.function_equations,
-        speed_methods.subclasses,
-        speed_methods.balls,
-        speed_cones.cone_bootstrap,
-        speed_own_sets.own_sets,
-        speed_methods.many_pairs,
+        methods.function_boxes,
+        methods.function_equations,
+        methods.subclasses,
+        methods.balls,
+        cones.cone_bootstrap,
+        own_sets.own_sets,
+        methods.many_pairs,
     ],
     "targets": [
-        speed_targets.within,
-        speed_targets.among,
-        speed_targets.statistics,
-        speed_targets.growth,
-        speed_targets.censoring,
-        speed_targets.curves,
-        speed_targets.band,
-        speed_targets.intervals,
-        speed_targets.doubly_sharp,
+        targets.within,
+        targets.among,
+        targets.statistics,
+        targets.growth,
+        targets.censoring,
+        targets.curves,
+        targets.band,
+        targets.intervals,
+        targets.doubly_sharp,
     ],
     "baselines": [
-        speed_baselines.odds_ratio,
-        speed_baselines.odds_ratio_defaults,
-        speed_baselines.estimating_equations,
-        speed_baselines.quantile_balancing,
-        speed_baselines.lipschitz,
-        speed_baselines.stable_balancing,
-        speed_baselines.risk_ratio,
-        speed_baselines.sensitivity_value,
-        speed_baselines.user_cone,
-        speed_baselines.scale,
-        speed_baselines.two_jobs,
+        built_in_sets.odds_ratio,
+        built_in_sets.odds_ratio_defaults,
+        built_in_sets.estimating_equations,
+        built_in_sets.quantile_balancing,
+        built_in_sets.lipschitz,
+        built_in_sets.stable_balancing,
+        built_in_sets.risk_ratio,
+        built_in_sets.sensitivity_value,
+        built_in_sets.user_cone,
+        built_in_sets.scale,
+        built_in_sets.two_jobs,
     ],
 }
 

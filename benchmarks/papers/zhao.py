@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import paper_tables, simulation
+from benchmarks import simulation
+from benchmarks.papers import tables
 
 SETTINGS = [{"beta_a": beta_a, "beta_y": beta_y} for beta_a in (0.5, 1.5) for beta_y in (0.5, 1.5)]
 LOG_GAMMAS = [0, 0.1, 0.2, 0.5, 1, 2]
-KEYS = paper_tables.KEYS["zhao"]
+KEYS = tables.KEYS["zhao"]
 
 
 def analyse(rng: np.random.Generator, beta_a: float, beta_y: float, resamples: int) -> pd.DataFrame:
@@ -33,7 +34,7 @@ def main() -> None:
     options = simulation.command_line(__doc__).parse_args()
     rows = simulation.repeat("zhao", partial(analyse, resamples=options.resamples), SETTINGS, options)
     results = simulation.summarise(rows, KEYS, partial(summary, options=options))
-    print(paper_tables.zhao(simulation.save("zhao", results, options)))
+    print(tables.zhao(simulation.save("zhao", results, options)))
 
 
 if __name__ == "__main__":

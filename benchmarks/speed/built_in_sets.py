@@ -13,7 +13,7 @@ from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
 import cvxsens as cs
-from benchmarks import baselines
+from benchmarks.speed import baselines
 from benchmarks.timing import fastest, in_own_process, timed
 from benchmarks.workloads import NHEFS, NHEFS_TERMS, PERCENTILE, Row, distance, nhefs_study, simulated, simulated_study
 

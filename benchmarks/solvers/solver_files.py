@@ -22,7 +22,7 @@ import pandas as pd
 from scipy import sparse
 
 import cvxsens as cs
-from benchmarks.solver_cases import CASES, study_of
+from benchmarks.solvers.cases import CASES, study_of
 from cvxsens.solve.proofs.interface import GAP_TOLERANCE
 
 SIZES = (250, 1000, 4000)

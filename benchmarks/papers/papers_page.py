@@ -8,18 +8,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import paper_tables
+from benchmarks.papers import tables
 from benchmarks.simulation import RESULTS
 
-PAGE = Path(__file__).parents[1] / "docs" / "papers.md"
+PAGE = Path(__file__).parents[2] / "docs" / "papers.md"
 BLOCK = re.compile(r"<!-- table (\w+) -->.*?<!-- end -->", re.DOTALL)
 TABLES = {
-    "zhao": paper_tables.zhao,
-    "basit": paper_tables.basit,
-    "fish_zhao": paper_tables.fish_zhao,
-    "soriano": paper_tables.soriano,
-    "clusters": paper_tables.clusters,
-} | {f"tang{number}": partial(paper_tables.tang, number) for number in (1, 2, 3, 4)}
+    "zhao": tables.zhao,
+    "basit": tables.basit,
+    "fish_zhao": tables.fish_zhao,
+    "soriano": tables.soriano,
+    "clusters": tables.clusters,
+} | {f"tang{number}": partial(tables.tang, number) for number in (1, 2, 3, 4)}
 
 
 def filled(block: re.Match[str]) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cvxsens.results.plots import style
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 _BLOCK = re.compile(r"(<!-- table (\w+) -->\n).*?(?=<!-- end -->)", re.DOTALL)
 _FEW_RUNS = 20
 _OWN = "Own: "

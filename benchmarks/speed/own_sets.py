@@ -16,7 +16,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import cvxsens as cs
-from benchmarks import baselines
+from benchmarks.speed import baselines
 from benchmarks.timing import fastest, in_turns
 from benchmarks.workloads import Row, distance, simulated, simulated_study
 

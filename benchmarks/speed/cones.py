@@ -11,8 +11,8 @@ import numpy as np
 import statsmodels.api as sm
 
 import cvxsens as cs
-from benchmarks import baselines
 from benchmarks.recipes import limited_spread
+from benchmarks.speed import baselines
 from benchmarks.timing import fastest, timed
 from benchmarks.workloads import NHEFS, Row, distance
 

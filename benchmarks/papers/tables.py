@@ -1,4 +1,4 @@
-"""Markdown tables that set the results beside the papers' figures, which are in benchmarks/printed."""
+"""Markdown tables that set the results beside the papers' figures, which are in benchmarks/papers/printed."""
 
 from __future__ import annotations
 

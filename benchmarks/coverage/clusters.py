@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import paper_tables, simulation
+from benchmarks import simulation
+from benchmarks.papers import tables
 
 # Clusters of one row are the control: there the two bootstraps are the same.
 SETTINGS = [{"clusters": clusters, "rows_each": rows} for clusters, rows in [(600, 1), (200, 5), (60, 20), (20, 20)]]
@@ -39,7 +40,7 @@ def main() -> None:
     options = simulation.command_line(__doc__).parse_args()
     rows = simulation.repeat("clusters", partial(analyse, resamples=options.resamples), SETTINGS, options)
     results = simulation.summarise(rows, KEYS, partial(summary, options=options))
-    print(paper_tables.clusters(simulation.save("clusters", results, options)))
+    print(tables.clusters(simulation.save("clusters", results, options)))
 
 
 if __name__ == "__main__":

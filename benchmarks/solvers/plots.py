@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from benchmarks.solver_summary import AUTOMATIC, SHIFT, shifted_geometric_means, times_by_case
+from benchmarks.solvers.summary import AUTOMATIC, SHIFT, shifted_geometric_means, times_by_case
 
 # The first seven colours are Okabe and Ito's.
 STYLES: dict[str, dict[str, Any]] = {

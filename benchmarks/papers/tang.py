@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import paper_tables, simulation
+from benchmarks import simulation
+from benchmarks.papers import tables
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
 SCENARIOS = {1: [1, 2], 2: [1, 2], 3: [1, 2], 4: [3]}
-KEYS = paper_tables.KEYS["tang1"]
+KEYS = tables.KEYS["tang1"]
 
 # The paper's "all interactions" is read as every product of two, three or four different covariates.
 INTERACTIONS = "(x1 + x2 + x3 + x4)**4"
@@ -69,7 +70,7 @@ def main() -> None:
         rows = simulation.repeat(f"tang{number}", partial(analyse, table=number), settings, options)
         results = simulation.summarise(rows, KEYS, partial(summary, options=options))
         saved = simulation.save(f"tang{number}", results, options)
-        print(f"Table {number}\n\n{paper_tables.tang(number, saved)}\n")
+        print(f"Table {number}\n\n{tables.tang(number, saved)}\n")
 
 
 if __name__ == "__main__":

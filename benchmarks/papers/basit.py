@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import paper_tables, simulation
+from benchmarks import simulation
+from benchmarks.papers import tables
 
 SETTINGS = [{"scenario": 1}, {"scenario": 2}]
 PAIRS = [(1, 2), (1, 3), (2, 3)]
 LOG_GAMMAS = [0, 0.1, 0.2, 0.5, 1, 2]
-KEYS = paper_tables.KEYS["basit"]
+KEYS = tables.KEYS["basit"]
 
 
 def analyse(rng: np.random.Generator, scenario: int, resamples: int) -> pd.DataFrame:
@@ -39,7 +40,7 @@ def main() -> None:
     options = simulation.command_line(__doc__).parse_args()
     rows = simulation.repeat("basit", partial(analyse, resamples=options.resamples), SETTINGS, options)
     results = simulation.summarise(rows, KEYS, partial(summary, options=options))
-    print(paper_tables.basit(simulation.save("basit", results, options)))
+    print(tables.basit(simulation.save("basit", results, options)))
 
 
 if __name__ == "__main__":

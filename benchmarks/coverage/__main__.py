@@ -17,8 +17,9 @@ import numpy as np
 import pandas as pd
 
 import cvxsens as cs
-from benchmarks import coverage_page, simulation
-from benchmarks.coverage_cases import CASES, Case
+from benchmarks import simulation
+from benchmarks.coverage import page
+from benchmarks.coverage.cases import CASES, Case
 
 LEVEL = 0.9
 SIZES = (200, 600, 2000)
@@ -76,13 +77,13 @@ def main() -> None:
     parser.add_argument("--page", action="store_true")
     options = parser.parse_args()
     if options.page:
-        coverage_page.write(pd.read_csv(options.out / "coverage.csv"))
+        page.write(pd.read_csv(options.out / "coverage.csv"))
         return
     parts = [measure(case, options) for case in CASES if re.search(options.match, case.name)]
     if not parts:
         parser.error(f"no case matches {options.match!r}")
     results = pd.concat(parts).set_index("case").reset_index()
-    print(coverage_page.table(results))
+    print(page.table(results))
     if (saved := options.out / "coverage.csv").exists():
         results = pd.concat([pd.read_csv(saved), results]).drop_duplicates(["case", "world", "n"], keep="last")
     order = {case.name: place for place, case in enumerate(CASES)}

@@ -1,0 +1,1 @@
+"""How often the confidence intervals cover the population's bounds."""

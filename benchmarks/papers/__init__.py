@@ -1,0 +1,1 @@
+"""The simulations and the applications of the papers, run again."""

@@ -1,0 +1,1 @@
+"""The time and the accuracy of each solver on the same programs."""

@@ -1,0 +1,1 @@
+"""Processor time, against programs written by hand and against the library's own simpler analyses."""
