@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import cvxpy as cp
 import pandas as pd
@@ -23,20 +23,23 @@ from cvxsens.analyses import (
     solver_comparison,
     subgroups,
 )
-from cvxsens.analyses.bounds import Models, bounds, pairs_of_levels, table
+from cvxsens.analyses.bounds import bounds
 from cvxsens.analyses.cautions import warn_of_loss
 from cvxsens.analyses.conditional_effects import conditional_effects
 from cvxsens.analyses.context import describe, warn_of_overlap
 from cvxsens.analyses.contour import contour
 from cvxsens.analyses.doubly_sharp import doubly_sharp
 from cvxsens.analyses.membership import membership
+from cvxsens.analyses.pairwise import pairs_of_levels
 from cvxsens.analyses.search import Family
+from cvxsens.analyses.tables import Models, table, table_fields
+from cvxsens.analyses.walk import least_feasible
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Contrast, Estimand, Policy
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.setup import set_up
 from cvxsens.arms.statistics import Statistic
-from cvxsens.arms.view import SIGNS
+from cvxsens.arms.view import SIGNS, Side
 from cvxsens.data.labels import Labels
 from cvxsens.data.sample import Roles
 from cvxsens.data.terms import Terms, TermsLike
@@ -156,20 +159,21 @@ class Study(Printable):
     ) -> None:
         if not isinstance(labels, Mapping | None):
             raise ModelError(f"labels must be a dict from columns to their words, not {labels!r}.")
+        roles = Roles(
+            outcome,
+            treatment,
+            Terms.of([] if covariates is None else covariates),
+            sample_weights,
+            cluster,
+            treated,
+            strata=strata,
+            event=event,
+            censoring=None if censoring is None else Terms.of(censoring),
+            labels=Labels.of(labels or {}),
+        )
         arms, resolved = set_up(
             data,
-            Roles(
-                outcome,
-                treatment,
-                Terms.of([] if covariates is None else covariates),
-                sample_weights,
-                cluster,
-                treated,
-                strata=strata,
-                event=event,
-                censoring=None if censoring is None else Terms.of(censoring),
-                labels=Labels.of(labels or {}),
-            ),
+            roles,
             estimand=estimand,
             weights=weights,
             outcome_model=outcome_model,
@@ -179,7 +183,7 @@ class Study(Printable):
             among=among,
             statistic=statistic,
         )
-        vars(self).update(_arms=arms, _estimand=resolved)
+        arguments.settle(self, _arms=arms, _estimand=resolved)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A study cannot be changed. Build another with the new settings.")
@@ -193,16 +197,18 @@ class Study(Printable):
         try:
             context = describe(self._arms, self._estimand, None)
         except CvxsensError as error:
-            context = replace(describe(self._arms, self._estimand, [], [str(error)]), weighting="could not be fitted")
+            unfitted = describe(self._arms, self._estimand, answers=[], notes=[str(error)])
+            context = replace(unfitted, weighting="could not be fitted")
         return context.report(context.estimate_line(digits))
 
     @property
     def estimate(self) -> float:
         """The estimate with no hidden confounding."""
-        estimate = nominal_estimate(self._arms, self._estimand)
-        warn_of_overlap(self._arms)
-        warned(unused_weights(self._arms.fits.recipe.weighting, self._arms.sample, self._arms.groups))
-        warn_of_loss(list(map(self._arms.one, self._arms.groups)))
+        arms = self._arms
+        estimate = nominal_estimate(arms, self._estimand)
+        warn_of_overlap(arms)
+        warned(unused_weights(arms.fits.recipe.weighting, arms.sample, arms.groups))
+        warn_of_loss([arms.one(group) for group in arms.groups])
         return estimate
 
     @property
@@ -294,12 +300,9 @@ class Study(Printable):
         >>> round(bounds.lower, 2), round(bounds.upper, 2)
         (-0.69, 7.9)
         """
-        return bounds(
-            as_set(model),
-            self._arms,
-            self._estimand,
-            Options.of(n_boot, level, seed, n_jobs, solver, solver_options, progress, interval),
-        )
+        model = as_set(model)
+        options = Options.of(n_boot, level, seed, n_jobs, solver, solver_options, progress, interval)
+        return bounds(model, self._arms, self._estimand, options)
 
     def sweep(self, family: Callable[[float], ConstraintSet], values: Iterable[float], **same: Any) -> BoundsTable:
         """Bounds along a family of models, all from one bootstrap.
@@ -323,8 +326,8 @@ class Study(Printable):
         >>> sweep.to_frame()["status"].tolist()
         ['infeasible', 'optimal']
         """
-        models, parameter = Family.of(family).along(values)
-        return table(models, self._arms, [({}, self._estimand)], Options.of(**same), parameter)
+        models = Family.of(family).along(values)
+        return table(models, self._arms, self._estimand, Options.of(**same))
 
     def contour(
         self, family: Callable[[float, float], ConstraintSet], xs: Iterable[float], ys: Iterable[float], **same: Any
@@ -374,7 +377,7 @@ class Study(Printable):
         >>> table.to_frame()["lower"].round(2).tolist()
         [1.01, -0.96]
         """
-        return table(_named(models), self._arms, [({}, self._estimand)], Options.of(**same), None)
+        return table(_named(models), self._arms, self._estimand, Options.of(**same))
 
     def pairwise(
         self,
@@ -411,9 +414,9 @@ class Study(Printable):
            first  second  lower  upper
         1      2       0  -4.28    4.9
         """
-        models, parameter = _several(model, values) or (_named({name_of(as_set(model)): model}), None)
-        arms, wanted = pairs_of_levels(self._arms, self._estimand.effect, pairs)
-        return table(models, arms, wanted, Options.of(**same), parameter)
+        models = _several(model, values) or _named({name_of(as_set(model)): model})
+        arms, comparisons = pairs_of_levels(self._arms, self._estimand.effect, pairs)
+        return BoundsTable(**table_fields(models, arms, comparisons, Options.of(**same)))
 
     def subgroups(
         self,
@@ -450,8 +453,8 @@ class Study(Printable):
         0      0  762      3.52   2.46   4.61
         1      1  804      3.36   2.21   4.54
         """
-        models, parameter = _several(model, values) or (_named({None: model}), None)
-        return subgroups.subgroups(models, parameter, self._arms, self._estimand, by, Options.of(**same))
+        models = _several(model, values) or _named({None: model})
+        return subgroups.subgroups(models, self._arms, self._estimand, by, Options.of(**same))
 
     def conditional_effects(
         self,
@@ -650,7 +653,7 @@ class Study(Printable):
         >>> 1.05 < gamma < 1.5
         True
         """
-        return sensitivity.least_feasible(
+        return least_feasible(
             Family.of(family), self._arms, self._estimand, SolverChoice.of(solver, solver_options), bracket
         )
 
@@ -684,8 +687,9 @@ class Study(Printable):
         >>> round(study.amplify(1.5).bias, 2)
         2.55
         """
-        model = OddsRatio(gamma) if isinstance(gamma, Real) else as_set(gamma)  # type: ignore[arg-type]
-        by, choice = arguments.choice("by", by, ("term", "column")), SolverChoice.of(solver, None)
+        model = OddsRatio(cast(float, gamma)) if isinstance(gamma, Real) else as_set(gamma)
+        by = arguments.choice("by", by, ("term", "column"))
+        choice = SolverChoice.of(solver, None)
         return amplification.amplify(model, self._arms, self._estimand, choice, level, by)
 
     def calibrate(self, *, by: str = "term") -> Calibration:
@@ -773,29 +777,28 @@ class Study(Printable):
         >>> bool(np.isclose(problem.solve(solver="HIGHS"), end))
         True
         """
-        end: Any = arguments.choice("side", side, list(SIGNS))
-        return problems.problem(as_set(model), self._arms, self._estimand, level, end)
+        checked_side = cast(Side, arguments.choice("side", side, list(SIGNS)))
+        return problems.problem(as_set(model), self._arms, self._estimand, level, checked_side)
 
-    def _membership(self, model: ConstraintSet, weights: Any, side: str | None, tolerance: float) -> Membership:
-        """For `ConstraintSet.contains`."""
+    def _membership(self, model: ConstraintSet, weights: object, side: str | None, tolerance: float) -> Membership:
+        """The work of `ConstraintSet.contains`, which cannot import a study's inner parts."""
         return membership(model, self._arms, self._estimand, weights, side, tolerance)
 
 
-def _several(model: Any, values: Any) -> tuple[Models, str | None] | None:
-    """A family's models with the name of its parameter, or named models; None for a lone model."""
-    return (
-        Family.of(model).along(values)
-        if values is not None
-        else (_named(model), None)
-        if isinstance(model, Mapping)
-        else None
-    )
+def _several(model: object, values: Iterable[float] | None) -> Models | None:
+    """The models of a family or of a mapping; None for a lone model."""
+    if values is not None:
+        return Family.of(model).along(values)
+    if isinstance(model, Mapping):
+        return _named(model)
+    return None
 
 
-def _named(models: Any) -> list[tuple[Hashable, Any]]:
+def _named(models: object) -> Models:
     if not isinstance(models, Mapping) or not models:
         raise ModelError("Give a dict from names to models, such as {'odds': OddsRatio(2), 'risk': RiskRatio(2)}.")
-    return [(name, partial(as_set, as_set(model))) for name, model in models.items()]
+    makers = [partial(as_set, as_set(model)) for model in models.values()]
+    return Models(list(models), makers)
 
 
 def compare_solvers(

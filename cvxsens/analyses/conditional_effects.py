@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cvxsens.analyses.bounds import Row, estimate_of, table_fields
 from cvxsens.analyses.points import Points
+from cvxsens.analyses.tables import Row, SolvedRows, estimate_of
 from cvxsens.arms.build import Arms
 from cvxsens.arms.coefficients import EffectRegression, PointCoefficients
 from cvxsens.arms.estimands import Estimand, require_linear
@@ -20,6 +20,7 @@ from cvxsens.errors import DataError, ModelError, argument, listing
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet
 from cvxsens.results.conditional_effects import ConditionalEffects
+from cvxsens.results.context import Context
 
 _POINTS_AT_ONCE = 32
 """Points that are solved together share their arrays, so this limits the memory that a long band takes."""
@@ -52,26 +53,31 @@ def conditional_effects(
         coefficients = _coefficients(arms, points.sample_terms, points.terms, terms)
 
     def rows() -> Iterator[Row]:
-        at_point = arms
-        for value, its_coefficients in zip(values, coefficients, strict=True):
-            at_point = at_point.asking(replace(arms.question, coefficients=its_coefficients))
-            answer = solve_model(lambda: model, at_point, estimand, options.choice)
-            yield {"value": value, "estimate": estimate_of(answer)}, str(value), answer
+        point_arms = arms  # Each point's arms come from the last one's, so that they share their arrays.
+        for value, point_coefficients in zip(values, coefficients, strict=True):
+            point_arms = point_arms.asking(replace(arms.question, coefficients=point_coefficients))
+            answer = solve_model(lambda: model, point_arms, estimand, options.choice)
+            yield Row({"value": value, "estimate": estimate_of(answer)}, str(value), answer)
 
     try:
-        fields = table_fields(rows(), arms, estimand, options)
+        solved = SolvedRows.of(rows(), arms, estimand, options)
     except DataError as error:
         if error.argument == "among":  # An arm lacks a level of the terms, whose columns are known only here.
             error.args = (str(error) + sample.table.spelling_hint(columns_read),)
         raise
+
+    fields = solved.fields(options, _regressed_on(solved.context, terms))
+    table = fields["_frame"]
     for name in frame:
-        if name not in fields["_frame"]:
-            fields["_frame"][name] = frame[name].to_numpy()
-    context = fields["_context"]
+        if name not in table:
+            table[name] = frame[name].to_numpy()
+    return ConditionalEffects(parameter=None, at=tuple(frame), **fields)
+
+
+def _regressed_on(context: Context, terms: Terms) -> Context:
     term_names = [terms.spec] if isinstance(terms.spec, str) else terms.spec
     words = f"{context.estimand}, regressed on {listing(map(context.labels, term_names))}"
-    fields["_context"] = replace(context, estimand=words, notes=(*context.notes, _POINTWISE))
-    return ConditionalEffects(parameter=None, at=tuple(frame), **fields)
+    return replace(context, estimand=words, notes=(*context.notes, _POINTWISE))
 
 
 def _require_a_difference(arms: Arms, estimand: Estimand) -> None:
@@ -85,11 +91,15 @@ def _require_a_difference(arms: Arms, estimand: Estimand) -> None:
 
 
 def _in_population(arms: Arms, matrix: Floats) -> Floats:
-    """Each row times the root of its weight. Beside far larger values outside, the terms would look collinear."""
+    """Each observation's terms, times the root of its weight in the population.
+
+    Collinearity is judged there, since far larger values outside the population would make any terms look collinear.
+    """
     weights = arms.population_weights[0]
     if arms.population.kept is not None:
         weights = np.where(arms.population.kept, weights, 0.0)
-    return matrix * np.sqrt(weights / (weights.mean() or 1.0))[:, None]
+    relative_weights = weights / (weights.mean() or 1.0)
+    return matrix * np.sqrt(relative_weights)[:, None]
 
 
 def _refuse_nearly_collinear(arms: Arms, matrix: Floats, terms: Terms) -> None:
@@ -103,7 +113,7 @@ def _refuse_nearly_collinear(arms: Arms, matrix: Floats, terms: Terms) -> None:
 
 
 def _coefficients(arms: Arms, sample_terms: Floats, points: Floats, terms: Terms) -> list[PointCoefficients]:
-    """Those that give the regression's value at each row of ``points``."""
+    """For each row of ``points``, the observations' coefficients that give the regression's value there."""
     to_basis, null_directions, _ = orthonormaliser(_in_population(arms, sample_terms))
     along_null = np.abs(points @ null_directions)
     rounding = 1e-6 * (np.abs(points) @ np.abs(null_directions) + 1e-6)
@@ -114,7 +124,8 @@ def _coefficients(arms: Arms, sample_terms: Floats, points: Floats, terms: Terms
         )
     basis = sample_terms @ to_basis
     coefficients = []
-    for some_points in np.array_split(points @ to_basis, len(points) // _POINTS_AT_ONCE + 1):
+    n_batches = len(points) // _POINTS_AT_ONCE + 1
+    for some_points in np.array_split(points @ to_basis, n_batches):
         regression = EffectRegression(basis, some_points.T)
         coefficients += [PointCoefficients(regression, point) for point in range(len(some_points))]
     return coefficients

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.analyses.bounds import answers_for, estimate_of, settings, transposed_order, with_intervals
+from cvxsens.analyses.tables import Row, SolvedRows, answers_for, estimate_of
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arms.measures import HorizonMeasure, cause_of, event_words
 from cvxsens.data.treatment import find_level
-from cvxsens.errors import ModelError, argument, refuse_any
+from cvxsens.errors import ModelError, argument
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet
 from cvxsens.results.curves import Curves
-from cvxsens.results.interval import tabulated
-
-_COMPLEMENTS = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
 
 
-def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, options: Options) -> Curves:
-    sample = arms.sample
+def curves(model: ConstraintSet, arms: Arms, times: object, treatment_levels: object, options: Options) -> Curves:
     if not arms.measure.is_timed:
         raise ModelError(
             "Survival curves need a censored time. Build the study with "
@@ -34,65 +29,86 @@ def curves(model: ConstraintSet, arms: Arms, times: object, levels: object, opti
             + ".",
             argument="event",
         )
-    arms = _arms_of(arms, levels)
-    cause = cause_of(arms.measure)
-    is_survival = cause is None
-    label = sample.roles.labels
-    last = _last_time(arms)
-    times = sorted(set(arguments.numbers("times", np.linspace(0, last, 11) if times is None else times, 0)))
-    estimands = [Estimand.of_arm(place) for place in range(len(arms.groups))]
+    arms = _arms_of(arms, treatment_levels)
+    if times is None:
+        times = np.linspace(0, _last_time(arms), 11)
+    ordered_times = sorted(set(arguments.numbers("times", times, 0)))
+    arms.risks_at(ordered_times[-1]).require_observations()
 
-    arms.risks_at(times[-1]).require_observations()
-    rows = (
-        ({"level": group.level, "time": time, "estimate": estimate_of(answer)}, f"{group.name} at {time:g}", answer)
-        for time in times
-        for group, answer in zip(
-            arms.groups, answers_for(lambda: model, arms.risks_at(time), estimands, options), strict=True
-        )
-    )
-    context, figures, intervals = with_intervals(rows, arms, estimands[0], options)
-    # Solved time by time, so that the arms share each one's resamples, and listed arm by arm.
-    order = transposed_order(len(times), len(arms.groups))
-    if is_survival:
-        figures = [each | {new: 1 - each[old] for new, old in _COMPLEMENTS.items()} for each in figures]
-        intervals = [each.complement() for each in intervals]
-    fields = tabulated([figures[at] for at in order], [intervals[at] for at in order]) | settings(options)
-    whom = next((f" among {group.label}" for group in arms.groups if not group.weighted), "") + arms.population.suffix
-    which = "each level" if len(arms.groups) == len(sample.levels) else "chosen levels"
-    arm = "" if sample.roles.treatment is None else f" under {which} of {label(sample.roles.treatment)}"
-    fields["_context"] = replace(
-        context,
-        estimand=("Probability of no " if is_survival else "Cumulative incidence of ")
-        + event_words(sample, cause)
-        + arm
-        + whom,
-        units="Survival" if is_survival else "Cumulative incidence",
-        null=None,
-        is_ratio=False,
-        estimate=np.nan,
-    )
-    return Curves(parameter=None, **fields)
+    # The risks are solved time by time, so that the arms share each time's resamples, and are listed arm by arm.
+    rows = _risk_rows(model, arms, ordered_times, options)
+    solved = SolvedRows.of(rows, arms, Estimand.of_arm(0), options).transposed(len(arms.groups))
+
+    cause = cause_of(arms.measure)
+    event = event_words(arms.sample, cause) + _for_whom(arms)
+    if cause is None:
+        solved = _as_survival(solved)
+        words = "Probability of no " + event
+        units = "Survival"
+    else:
+        words = "Cumulative incidence of " + event
+        units = "Cumulative incidence"
+    context = replace(solved.context, estimand=words, units=units, null=None, is_ratio=False, estimate=np.nan)
+    return Curves(parameter=None, **solved.fields(options, context))
+
+
+def _risk_rows(model: ConstraintSet, arms: Arms, times: Sequence[float], options: Options) -> Iterator[Row]:
+    estimands = [Estimand.of_arm(place) for place in range(len(arms.groups))]
+    for time in times:
+        answers = answers_for(lambda: model, arms.risks_at(time), estimands, options)
+        for group, answer in zip(arms.groups, answers, strict=True):
+            first_columns = {"level": group.level, "time": time, "estimate": estimate_of(answer)}
+            yield Row(first_columns, f"{group.name} at {time:g}", answer)
+
+
+def _as_survival(risks: SolvedRows) -> SolvedRows:
+    """Survival is one minus the risk, so its lower bound comes from the risk's upper bound."""
+    figures = [
+        risk | {"estimate": 1 - risk["estimate"], "lower": 1 - risk["upper"], "upper": 1 - risk["lower"]}
+        for risk in risks.figures
+    ]
+    intervals = [interval.complement() for interval in risks.intervals]
+    return SolvedRows(risks.context, figures, intervals)
+
+
+def _for_whom(arms: Arms) -> str:
+    """The end of the estimand's words, which names the treatment and the population."""
+    roles = arms.sample.roles
+    words = ""
+    if roles.treatment is not None:
+        which = "each level" if len(arms.groups) == len(arms.sample.levels) else "chosen levels"
+        words += f" under {which} of {roles.labels(roles.treatment)}"
+    unweighted = [group for group in arms.groups if not group.weighted]
+    if unweighted:
+        words += f" among {unweighted[0].label}"
+    return words + arms.population.suffix
 
 
 def _last_time(arms: Arms) -> float:
-    """The horizon; or for a quantile, which has none, the end of the shortest follow-up of any arm."""
+    """The horizon. A quantile has none, so for that it is the end of the shortest follow-up of any arm."""
     if isinstance(arms.measure, HorizonMeasure):
         return arms.measure.horizon
-    return min(arms.sample.outcome[arms.population.members(group.observations)[-1]] for group in arms.groups)
+    last_observations = [arms.population.members(group.observations)[-1] for group in arms.groups]
+    return arms.sample.outcome[last_observations].min()
 
 
-def _arms_of(arms: Arms, levels: Any) -> Arms:
-    """By default every level has a curve, also one that the study's contrast leaves out."""
+def _arms_of(arms: Arms, treatment_levels: object) -> Arms:
+    """By default every treatment level has a curve, also one that the study's contrast leaves out."""
     sample = arms.sample
     is_for_everyone = sample.roles.treatment is not None and all(group.offset == 1 for group in arms.groups)
-    every = every_level(sample)
-    if levels is None:
-        return arms.of_groups(every) if is_for_everyone and len(arms.groups) < len(every) else arms
-    levels = [] if isinstance(levels, str) or not isinstance(levels, Iterable) else list(levels)
-    refuse_any(
-        (not is_for_everyone, "levels picks treatment levels over all observations. Use 'ate' or a Contrast."),
-        (not levels, "levels must be a list of one or more of the treatment's levels."),
-        argument="levels",
-    )
-    codes = dict.fromkeys(find_level(level, sample.levels, "levels") for level in levels)
-    return arms.of_groups(tuple(every[code] for code in codes))
+    every_group = every_level(sample)
+    if treatment_levels is None:
+        if is_for_everyone and len(arms.groups) < len(every_group):
+            return arms.of_groups(every_group)
+        return arms
+
+    if not is_for_everyone:
+        raise ModelError(
+            "levels picks treatment levels over all observations. Use 'ate' or a Contrast.", argument="levels"
+        )
+    codes = []
+    if isinstance(treatment_levels, Iterable) and not isinstance(treatment_levels, str):
+        codes = [find_level(treatment_level, sample.levels, "levels") for treatment_level in treatment_levels]
+    if not codes:
+        raise ModelError("levels must be a list of one or more of the treatment's levels.", argument="levels")
+    return arms.of_groups(tuple(every_group[code] for code in dict.fromkeys(codes)))

@@ -159,8 +159,8 @@ def test_survival_at_time_zero_is_exactly_one():
 def test_a_long_table_of_curves_is_solved_in_parts_with_the_same_figures(monkeypatch):
     study, times = timed(TABLE, cs.Risk(3)), [1, 2, 3, 4, 5]
     whole = study.curves(cs.OddsRatio(2), times, n_boot=10, seed=0)
-    monkeypatch.setattr("cvxsens.analyses.bounds._CELLS_AT_ONCE", 0)
-    monkeypatch.setattr("cvxsens.analyses.bounds._LEAST_ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("cvxsens.analyses.tables.CELLS_AT_ONCE", 0)
+    monkeypatch.setattr("cvxsens.analyses.tables.LEAST_ROWS_AT_ONCE", 3)
     assert str(study.curves(cs.OddsRatio(2), times, n_boot=10, seed=0)) == str(whole)
 
 
