@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ class Group:
     observations: Ints
     in_target: Bools
     offset: float
+    """The part of each weight that is known: 1 if the arm belongs to a target population of everyone, and else 0."""
     weighted: bool
     with_outcome: Ints
     """The observations, less those that dropped out."""
@@ -35,11 +35,20 @@ class Group:
     @classmethod
     def of(cls, sample: Sample, code: int, label: str, target: int | None) -> Group:
         """``target`` is another arm's code, this arm's own (it then needs no weights), or None for everyone."""
-        observations = np.flatnonzero(sample.codes == code)
-        observations = observations[np.argsort(sample.outcome[observations], kind="stable")]
-        in_target = np.ones(sample.n, bool) if target is None else sample.codes == target
-        level, with_outcome = sample.levels[code], observations[: np.sum(sample.responded[observations])]
-        return cls(level, code, label, observations, in_target, float(target is None), target != code, with_outcome)
+        members = np.flatnonzero(sample.codes == code)
+        observations = members[np.argsort(sample.outcome[members], kind="stable")]
+        n_with_outcome = np.sum(sample.responded[observations])
+        targets_everyone = target is None
+        return cls(
+            level=sample.levels[code],
+            code=code,
+            label=label,
+            observations=observations,
+            in_target=np.ones(sample.n, bool) if targets_everyone else sample.codes == target,
+            offset=float(targets_everyone),
+            weighted=target != code,
+            with_outcome=observations[:n_with_outcome],
+        )
 
 
 class Draws:
@@ -50,20 +59,27 @@ class Draws:
     """
 
     def __init__(
-        self, sample: Sample, groups: Sequence[Group], seed: Any = None, numbers: Sequence[int] = (0,)
+        self, sample: Sample, groups: Sequence[Group], seed: int | None = None, numbers: Sequence[int] = (0,)
     ) -> None:
-        self.sample, self.seed, self.numbers = sample, seed, numbers
+        self.sample = sample
+        self.seed = seed
+        self.numbers = numbers
         self.counts: Floats = np.ones((len(numbers), sample.n))
         self.lost: dict[int, str] = {}
         if seed is None:
             return
-        for b in range(len(numbers)):
-            self.counts[b] = sample.scheme.counts(self._generator(b))
+        for b, number in enumerate(numbers):
+            self.counts[b] = sample.scheme.counts(_generator(seed, number))
         for group in groups:
-            present = (self.counts @ (sample.codes == group.code) > 0) & (self.counts @ group.in_target > 0)
-            for b in np.flatnonzero(~present).tolist():
-                self.lost[b] = f"The resample has no observations in {group.label}, or none in its target population."
+            self._mark_lost(group)
         self.counts[list(self.lost)] = 1.0
+
+    def _mark_lost(self, group: Group) -> None:
+        n_in_arm = self.counts @ (self.sample.codes == group.code)
+        n_in_target = self.counts @ group.in_target
+        is_lost = (n_in_arm == 0) | (n_in_target == 0)
+        for b in np.flatnonzero(is_lost).tolist():
+            self.lost[b] = f"The resample has no observations in {group.label}, or none in its target population."
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -75,21 +91,27 @@ class Draws:
     @cached_property
     def weights_per_copy(self) -> Floats:
         """The sample weight of one copy of each observation."""
-        sample = self.sample
-        return sample.sample_weights if self.is_full else sample.sample_weights * sample.scheme.inflation
+        if self.is_full:
+            return self.sample.sample_weights
+        return self.sample.sample_weights * self.sample.scheme.inflation
 
     @cached_property
     def sample_weights(self) -> Floats:
-        return self.counts if np.all(self.weights_per_copy == 1) else self.counts * self.weights_per_copy
-
-    def _generator(self, b: int) -> np.random.Generator:
-        # The same stream as default_rng([seed, number]) gives, started in half the time.
-        entropy = (
-            np.array([self.seed, self.numbers[b]], np.uint32) if self.seed < 2**32 else [self.seed, self.numbers[b]]
-        )
-        return np.random.Generator(np.random.PCG64(entropy))
+        if np.all(self.weights_per_copy == 1):
+            return self.counts
+        return self.counts * self.weights_per_copy
 
     def rows(self, b: int) -> Ints:
         """The observations of one resample, repeated and in the order drawn."""
-        sample = self.sample
-        return np.arange(sample.n) if self.is_full or b in self.lost else sample.scheme.rows(self._generator(b))
+        if self.seed is None or b in self.lost:
+            return np.arange(self.sample.n)
+        return self.sample.scheme.rows(_generator(self.seed, self.numbers[b]))
+
+
+def _generator(seed: int, number: int) -> np.random.Generator:
+    """The random stream of one resample, which is that of ``default_rng([seed, number])``."""
+    if seed >= 2**32:
+        return np.random.default_rng([seed, number])
+    # From an array of 32-bit words, the same stream starts in half the time.
+    words = np.array([seed, number], np.uint32)
+    return np.random.Generator(np.random.PCG64(words))

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
@@ -31,11 +30,18 @@ class Labels(dict[Hashable, str]):
     """From a column's name to its label."""
 
     @classmethod
-    def of(cls, given: Mapping[Hashable, Any]) -> Labels:
+    def of(cls, given: Mapping[Hashable, object]) -> Labels:
         """A column whose label is missing or blank keeps its name. Columns that share a label show their names too."""
-        texts = {name: " ".join(str(label).split()) for name, label in given.items() if pd.isna(label) is not True}
+        texts = {}
+        for name, label in given.items():
+            words = str(label).split()
+            if words and pd.isna(label) is not True:
+                texts[name] = " ".join(words)
         uses = Counter(texts.values())
-        return cls({name: text if uses[text] == 1 else f"{text} ({name})" for name, text in texts.items() if text})
+        labels = cls()
+        for name, text in texts.items():
+            labels[name] = text if uses[text] == 1 else f"{text} ({name})"
+        return labels
 
     @cached_property
     def _by_text(self) -> dict[str, str]:
@@ -47,18 +53,22 @@ class Labels(dict[Hashable, str]):
         text = str(code)
         if text in self._by_text:
             return self._by_text[text]
-        return _TOKEN.sub(self._token, _SQUARE.sub(self._square, text))
+        text = _SQUARE.sub(self._square, text)
+        return _TOKEN.sub(self._token, text)
 
-    def _square(self, found: re.Match[str]) -> str:
-        return f"{found['column']} squared" if found["column"] in self else found[0]
+    def _square(self, match: re.Match[str]) -> str:
+        column = match["column"]
+        return f"{column} squared" if column in self else match[0]
 
-    def _token(self, found: re.Match[str]) -> str:
-        column = found["in_q"] or found["in_backticks"] or found["bare"]
-        return self._by_text.get(column, found[0])
+    def _token(self, match: re.Match[str]) -> str:
+        column = match["in_q"] or match["in_backticks"] or match["bare"]
+        return self._by_text.get(column, match[0])
 
     def level(self, name: Hashable, level: object) -> str:
         """``sex = 1``, and ``size <=20`` for a level that is itself a comparison."""
-        return f"{self(name)} {'' if str(level).startswith(tuple('<>=≤≥')) else '= '}{level}"
+        if str(level).startswith(("<", ">", "=", "≤", "≥")):
+            return f"{self(name)} {level}"
+        return f"{self(name)} = {level}"
 
     def term(self, name: str) -> str:
         """A column of a design without patsy's notation: ``race = 6`` for ``C(race, Treatment(7))[T.6]``."""
@@ -69,12 +79,14 @@ class Labels(dict[Hashable, str]):
             return self.level(column, suffix.removesuffix("]"))
         return _FACTOR.sub(self._factor, name)
 
-    def _factor(self, found: re.Match[str]) -> str:
-        code, suffix = found["code"], found["suffix"]
+    def _factor(self, match: re.Match[str]) -> str:
+        code = match["code"]
+        suffix = match["suffix"]
         if suffix is None:
             return self(code)
         categorical = _CATEGORICAL.fullmatch(code)
         is_level = suffix.startswith("T.") or (categorical is not None and not categorical["options"])
         if not is_level:  # It numbers a spline's columns, or names a contrast.
             return f"{self(code)}[{suffix}]"
-        return self.level(categorical["code"] if categorical else code, suffix.removeprefix("T."))
+        column = categorical["code"] if categorical else code
+        return self.level(column, suffix.removeprefix("T."))

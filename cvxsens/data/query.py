@@ -6,7 +6,7 @@ import ast
 import contextlib
 import copy
 import inspect
-from collections.abc import Container, Hashable, Mapping, MappingView
+from collections.abc import Container, Hashable, ItemsView, KeysView, Mapping, ValuesView
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -156,8 +156,8 @@ def _names_from_caller(text: str, scope: Mapping[str, Value]) -> dict[str, Value
 
 def _snapshot(value: object) -> object:
     """A copy of a collection, so that changing it afterwards does not change the query."""
-    if isinstance(value, range | MappingView):
-        return list(value)  # type: ignore[arg-type]
+    if isinstance(value, range | KeysView | ValuesView | ItemsView):
+        return list(value)
     if isinstance(value, list | set | dict | np.ndarray | pd.Series):
         return copy.copy(value)
     return value

@@ -12,7 +12,7 @@ import numpy as np
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.columns import plain_label
 from cvxsens.data.design import Design, Formula
-from cvxsens.data.events import read_events
+from cvxsens.data.event_codes import read_events
 from cvxsens.data.factors import Factor
 from cvxsens.data.frame import Frame
 from cvxsens.data.labels import Labels
