@@ -23,7 +23,7 @@ from cvxsens.data.doubts import Comparison
 from cvxsens.data.limits import MOST_CELLS, MOST_COLUMNS
 from cvxsens.data.numerals import Dates, Numerals
 from cvxsens.data.operators import Operation, Value
-from cvxsens.data.syntax import deep_recursion, method_of
+from cvxsens.data.syntax import deep_recursion, may_test_bits, method_of
 from cvxsens.data.table import Table
 from cvxsens.errors import DataError
 
@@ -79,7 +79,10 @@ def evaluate(expression: Expression, table: Table) -> Result:
     result = Result()
     evaluator = _Evaluator(expression, table, expression.quoted_texts(), expression.parts_from_outside(), result)
     with np.errstate(all="ignore"):
-        result.value = evaluator.value(expression.tree)
+        if expression.purpose == "query":
+            result.value = evaluator.condition(expression.tree)
+        else:
+            result.value = evaluator.value(expression.tree)
     return result
 
 
@@ -104,6 +107,16 @@ class _Evaluator:
         if node in self.parts_from_outside and isinstance(value, pd.Series):
             return _in_table_order(value, self.table)
         return value
+
+    def condition(self, node: ast.expr) -> Value:
+        """The value where a condition is wanted. There a sum of booleans is true if any of them is."""
+        summands = _summands(node)
+        if len(summands) == 1:
+            return self.value(node)
+        values = [self.value(summand) for summand in summands]
+        if all(map(operators.is_boolean, values)):
+            return functools.reduce(functools.partial(operators.join, operator.or_, may_be_bitwise=False), values)
+        return functools.reduce(lambda left, right: self._arithmetic(operator.add, [left, right]), values)
 
     def _as_passed(self, node: ast.expr) -> Value:
         """The value in its columns' own precision, in which 5.7 meets ``>= 5.7``."""
@@ -168,10 +181,9 @@ class _Evaluator:
         return values
 
     def _unary(self, node: ast.UnaryOp) -> Value:
-        operand = self.value(node.operand)
         if isinstance(node.op, ast.Not | ast.Invert):
-            return operators.negate(operand, may_be_bitwise=isinstance(node.op, ast.Invert))
-        return self._arithmetic(_SMOOTH[type(node.op)], [operand])
+            return operators.negate(self.condition(node.operand), may_be_bitwise=isinstance(node.op, ast.Invert))
+        return self._arithmetic(_SMOOTH[type(node.op)], [self.value(node.operand)])
 
     def _binary(self, node: ast.BinOp) -> Value:
         symbol = type(node.op)
@@ -179,9 +191,9 @@ class _Evaluator:
         if symbol in _SMOOTH:
             operands = [self.value(side) for side in sides]
             return self._arithmetic(_SMOOTH[symbol], operands)
-        operands = [self._as_passed(side) for side in sides]
         if symbol in _LOGICAL:
-            return operators.join(_LOGICAL[symbol], operands[0], operands[1], may_be_bitwise=True)
+            return self._joined_by_symbol(node)
+        operands = [self._as_passed(side) for side in sides]
         if symbol in _ROUNDING:
             return operators.calculate(_ROUNDING[symbol], *operators.years_beside_numbers(operands))
         return _AS_IN_PYTHON[symbol](*operands)
@@ -210,11 +222,33 @@ class _Evaluator:
         self.result.warnings.append(f"{where}, + between booleans means 'or'. To count them, write 1 * a + 1 * b.")
         return operators.join(operator.or_, conditions[0], conditions[1], may_be_bitwise=False)
 
+    def _joined_by_symbol(self, node: ast.BinOp) -> Value:
+        left = self.condition(node.left)
+        # To pandas, & in a query never binds before a comparison, so there the text stays an error.
+        may_be_bits = may_test_bits(node) and self.expression.purpose != "query"
+        are_bits = may_be_bits and operators.is_number(left) and operators.as_condition(left) is None
+        if are_bits and isinstance(node.right, ast.Compare):
+            return self._test_of_bits(_Operand(node.left, left), node.right)
+        return operators.join(_LOGICAL[type(node.op)], left, self.condition(node.right), may_be_bitwise=True)
+
+    def _test_of_bits(self, flags: _Operand, comparison: ast.Compare) -> Value:
+        """``flags & mask > 0`` as Python reads it, since the flags are no condition."""
+        mask = self.value(comparison.left)
+        common_bits = operators.join(operator.and_, flags.value, mask, may_be_bitwise=True)
+        bits = _Operand(ast.BinOp(flags.node, ast.BitAnd(), comparison.left), common_bits)
+        limit = comparison.comparators[0]
+        self.result.warnings.append(
+            f"In {self.expression.text}, & is read as a test of bits. If that is meant, put parentheses around the & "
+            "and its two numbers. To join two conditions, compare each number, as in (visits > 0) & (dose > 0)."
+        )
+        return self._link(bits, comparison.ops[0], _Operand(limit, self.value(limit)))
+
     def _joined_by_words(self, node: ast.BoolOp) -> Value:
-        joined = self.value(node.values[0])
+        operation = _LOGICAL[type(node.op)]
+        joined = self.condition(node.values[0])
         for operand in node.values[1:]:
             if operators.is_array(joined) or operators.is_boolean(joined):
-                joined = operators.join(_LOGICAL[type(node.op)], joined, self.value(operand), may_be_bitwise=False)
+                joined = operators.join(operation, joined, self.condition(operand), may_be_bitwise=False)
             elif bool(joined) == isinstance(node.op, ast.And):  # Python's own rule, as in (cut or 50).
                 joined = self.value(operand)
         return joined
@@ -318,7 +352,7 @@ class _Evaluator:
         # The user who writes C(region, Treatment('03')) knows that the column is text.
         if isinstance(value, Numerals) and value.written().isin(self.quoted_texts).any():
             return value.written()
-        return operators.guard_integers(value)
+        return operators.guard_arithmetic(value)
 
     def _transform(self, function: Value, node: ast.Call) -> Value:
         """One of patsy's transforms, which takes its centre or knots from the observations, not from new points."""
@@ -368,6 +402,12 @@ class _Evaluator:
                 scope[name.id] = self._argument(name)
         tree = ast.fix_missing_locations(ast.Expression(node))
         return eval(compile(tree, "<expression>", "eval"), scope)
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return [*_summands(node.left), *_summands(node.right)]
+    return [node]
 
 
 def _unpacks(node: ast.expr) -> bool:

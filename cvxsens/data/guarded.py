@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from cvxsens.data.frame import Frame
 from cvxsens.data.sample import missing_for_a_set
@@ -54,6 +55,16 @@ class GuardedFrame(Frame):
             return self[key]
         except KeyError:
             return default
+
+    def groupby(self, *keys: object, **options: object) -> DataFrameGroupBy:
+        """pandas' own groups, except that ``nunique``, which selects every column in turn, reads the plain table."""
+
+        def nunique(dropna: bool = True) -> pd.DataFrame:
+            return pd.DataFrame(self).groupby(*keys, **options).nunique(dropna)
+
+        groups = super().groupby(*keys, **options)
+        groups.nunique = nunique
+        return groups
 
     @property
     def loc(self) -> _Indexer:

@@ -14,6 +14,7 @@ from pandas.api.extensions import ExtensionArray
 
 from cvxsens.data.columns import EXACT_IN_FLOAT, years_if_yearly
 from cvxsens.data.numerals import Numerals, beside_dates
+from cvxsens.errors import warn
 
 Value = Any
 """Whatever a user's expression gives: a column, an array, a number, or an object of their own."""
@@ -147,6 +148,9 @@ def join(operation: Operation, left: Value, right: Value, may_be_bitwise: bool) 
         return operation(left, right)
     if may_be_bitwise and not is_boolean(left) and not is_boolean(right):
         return operation(_as_integers(left), _as_integers(right))
+    if operation is operator.or_ and is_array(left) and is_array(right) and (is_boolean(left) or is_boolean(right)):
+        warn("An expression joins a condition and numbers with 'or', so any number but 0 is true. Write (visits != 0).")
+        return operation(left != 0, right != 0)
     raise TypeError(
         "it joins a condition with numbers other than 0 and 1. Compare the numbers, as in (visits > 0), or put a test "
         "of bits in parentheses, as in (flags & mask) > 0"
@@ -200,9 +204,9 @@ def members_of(collection: Value) -> list[Value]:
     return list(collection) if types.is_list_like(collection) else [collection]
 
 
-def _without_overflow(operation: Operation) -> Operation:
+def _calculated(operation: Operation) -> Operation:
     def method(*operands: Value, **options: object) -> Value:
-        return guard_integers(calculate(functools.partial(operation, **options), *operands))
+        return guard_arithmetic(calculate(functools.partial(operation, **options), *operands))
 
     return method
 
@@ -211,24 +215,35 @@ def _reflected(operation: Operation) -> Operation:
     return lambda right, left: operation(left, right)
 
 
-class WholeNumbers(pd.Series):
-    """Integers as a user's function gets them: their digits and bits are intact, and their products do not overflow."""
-
-    __mul__ = _without_overflow(operator.mul)
-    __rmul__ = _without_overflow(_reflected(operator.mul))
-    __pow__ = _without_overflow(operator.pow)
-    __rpow__ = _without_overflow(_reflected(operator.pow))
-    mul = multiply = _without_overflow(pd.Series.mul)
-    pow = _without_overflow(pd.Series.pow)
+class _GuardedSeries(pd.Series):
+    """A Series whose guard passes to what is computed from it."""
 
     @property
     def _constructor(self) -> Callable[..., pd.Series]:
-        return lambda *args, **kwargs: guard_integers(pd.Series(*args, **kwargs))
+        return lambda *args, **kwargs: guard_arithmetic(pd.Series(*args, **kwargs))
+
+
+class Booleans(_GuardedSeries):
+    """True and false as a user's function gets them: unlike NumPy's, they can be subtracted."""
+
+    __sub__ = _calculated(operator.sub)
+    __rsub__ = _calculated(_reflected(operator.sub))
+
+
+class WholeNumbers(_GuardedSeries):
+    """Integers as a user's function gets them: their digits and bits are intact, and their products do not overflow."""
+
+    __mul__ = _calculated(operator.mul)
+    __rmul__ = _calculated(_reflected(operator.mul))
+    __pow__ = _calculated(operator.pow)
+    __rpow__ = _calculated(_reflected(operator.pow))
+    mul = multiply = _calculated(pd.Series.mul)
+    pow = _calculated(pd.Series.pow)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Value, **options: object) -> Value:
         if function in SMOOTH_FUNCTIONS and method == "__call__" and not options:
-            return guard_integers(calculate(function, *inputs))
-        return guard_integers(getattr(function, method)(*map(_unguarded, inputs), **options))
+            return guard_arithmetic(calculate(function, *inputs))
+        return guard_arithmetic(getattr(function, method)(*map(_unguarded, inputs), **options))
 
     def __array__(self, *args: object, **options: object) -> np.ndarray:
         return self._for_numpy().__array__(*args, **options)
@@ -250,11 +265,13 @@ class WholeNumbers(pd.Series):
 
 
 def _unguarded(value: Value) -> Value:
-    return pd.Series(value) if isinstance(value, WholeNumbers) else value
+    return pd.Series(value) if isinstance(value, _GuardedSeries) else value
 
 
-def guard_integers(value: Value) -> Value:
-    """A Series of integers as `WholeNumbers`. Anything else is left as it is."""
+def guard_arithmetic(value: Value) -> Value:
+    """A Series of integers as `WholeNumbers`, and one of booleans as `Booleans`. Anything else is left as it is."""
     if type(value) is pd.Series and _type_code(value) in ("i", "u"):
         return WholeNumbers(value)
+    if type(value) is pd.Series and _type_code(value) == "b":
+        return Booleans(value)
     return value

@@ -87,6 +87,18 @@ def method_of(node: ast.AST) -> str:
     return ""
 
 
+def may_test_bits(node: ast.BinOp) -> bool:
+    """Whether it is written as ``flags & mask > 0`` or ``flags & mask == mask`` is, with no parentheses.
+
+    Only the values tell that from two conditions, such as ``ill & visits > 0``.
+    """
+    match node:
+        case ast.BinOp(op=ast.BitAnd(), right=ast.Compare(left=mask, comparators=[limit]) as comparison):
+            is_bare = node.end_col_offset is not None and node.end_col_offset == comparison.end_col_offset
+            return is_bare and ast.unparse(limit) in ("0", ast.unparse(mask))
+    return False
+
+
 def _as_python(text: str) -> str:
     line = " ".join(without_backticks(text).splitlines()).strip()
     pieces = []
@@ -141,23 +153,52 @@ class _Restorer(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor) and not isinstance(node.left, ast.Compare):
+            self.generic_visit(node)  # The message quotes the operands as the user wrote them.
             power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right)).replace(" ** ", "**")
             raise DataError(f"In {ast.unparse(node)!r}, ^ is Python's exclusive or, not a power. Write I({power}).")
         return self.generic_visit(node)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        _refuse_bare_exclusive_or(node)
-        symbol = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        operands: list[ast.expr] = []
-        remaining = map(self.visit, node.values)
+        runs: list[list[ast.expr]] = []  # Symbols join the operands of a run, and words join the runs.
+        remaining = iter(node.values)
         for operand in remaining:
             if isinstance(operand, ast.Name) and operand.id == _SYMBOL:
-                operands[-1] = _joined(operands[-1], symbol, next(remaining))
+                runs[-1].append(next(remaining))
             else:
-                operands.append(operand)
+                runs.append([operand])
+        symbol = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands = [self._joined_by(symbol, run) for run in runs]
         if len(operands) == 1:
             return operands[0]
         return ast.BoolOp(node.op, operands)
+
+    def _joined_by(self, symbol: ast.operator, operands: list[ast.expr]) -> ast.expr:
+        """Operands with a symbol between them. As in Python, ``a ^ b & c`` is ``a ^ (b & c)``."""
+        first, *others = operands
+        is_and = isinstance(symbol, ast.BitAnd)
+        if is_and and any(map(self._is_bare_exclusive_or, others)):
+            raise DataError("An expression has both ^ and &. Put parentheses around the one that comes first.")
+        joined = self.visit(first)
+        if is_and and isinstance(joined, ast.BinOp) and self._is_bare_exclusive_or(first):
+            joined.right = self._extended(joined.right, symbol, others)
+            return joined
+        return self._extended(joined, symbol, others)
+
+    def _extended(self, joined: ast.expr, symbol: ast.operator, operands: list[ast.expr]) -> ast.expr:
+        for operand in operands:
+            joined = _joined(joined, symbol, self.visit(operand))
+            if not self._in_parentheses(operand):
+                joined.end_col_offset = operand.end_col_offset  # As in Python's own trees, for `may_test_bits`.
+        return joined
+
+    def _is_bare_exclusive_or(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not self._in_parentheses(node)
+
+    def _in_parentheses(self, node: ast.expr) -> bool:
+        code = self._code.encode()  # A node's offsets count bytes.
+        before = code[: node.col_offset].rstrip()
+        after = code[node.end_col_offset :].lstrip()
+        return before.endswith(b"(") and after.startswith(b")")
 
 
 def _joined(left: ast.expr, symbol: ast.operator, right: ast.expr) -> ast.expr:
@@ -172,12 +213,3 @@ def _joined(left: ast.expr, symbol: ast.operator, right: ast.expr) -> ast.expr:
         case ast.Compare(left=ast.Constant() as bound, comparators=[flags], ops=relation), ast.Constant():
             return ast.Compare(bound, relation, [ast.BinOp(flags, symbol, right)])
     return ast.BinOp(left, symbol, right)
-
-
-def _refuse_bare_exclusive_or(node: ast.BoolOp) -> None:
-    """Python binds ``&`` before ``^``. Here ``&`` binds last, which would regroup them in silence."""
-    for operand in node.values:
-        is_exclusive_or = isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.BitXor)
-        lacks_brackets = operand.col_offset == node.col_offset or operand.end_col_offset == node.end_col_offset
-        if is_exclusive_or and lacks_brackets and isinstance(node.op, ast.And):
-            raise DataError("An expression has both ^ and &. Put parentheses around the one that comes first.")

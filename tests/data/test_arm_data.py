@@ -43,6 +43,8 @@ def treated_data(table=TABLE):
         lambda data: data.eval("twice = 2 * age").twice,
         lambda data: data.loc[data.income.notna() if type(data) is pd.DataFrame else data.index >= 40, "income"],
         lambda data: data.groupby("region")["score"].transform("mean"),
+        lambda data: data.drop(columns="tags").groupby("region").nunique()["age"],
+        lambda data: data.drop(columns="tags").groupby("region").transform("nunique")["age"],
         lambda data: data.dropna().iloc[:, 0],
     ],
 )
@@ -62,6 +64,7 @@ def test_narrow_integers_and_text_are_numbers():
         lambda data: data[["age", "income"]],
         lambda data: data[data.columns[-2:]],
         lambda data: data.get("income"),
+        lambda data: data.groupby("region")["income"].mean(),
         lambda data: data.eval("income > 0"),
         lambda data: data.eval("`income` > 0"),
         lambda data: data.query("age > 0 and income > 0"),

@@ -46,6 +46,13 @@ CONDITIONS = {
     "flags & 4 > 0": TABLE["flags"] % 8 >= 4,
     "0 < flags & 1": TABLE["flags"] % 2 == 1,
     "flags.map(lambda bits: bits & 2 != 0 and bits > 5)": TABLE["flags"].isin([6, 7, 10, 11, 14, 15]),
+    "(age > 50) ^ (sex == 1) & ill & visits > 0": (AGE > 50)
+    ^ ((TABLE["sex"] == 1) & TABLE["ill"] & (TABLE["visits"] > 0)),
+    "((age > 50) ^ (sex == 1)) & ill": ((AGE > 50) ^ (TABLE["sex"] == 1)) & TABLE["ill"],
+    "(age > 50) ^ (sex == 1) and ill": ((AGE > 50) ^ (TABLE["sex"] == 1)) & TABLE["ill"],
+    "(old + ill) & sex == 1": (TABLE["old"] | TABLE["ill"]) & (TABLE["sex"] == 1),
+    "~(old + ill)": ~TABLE["old"] & ~TABLE["ill"],
+    "sex & visits > 0": (TABLE["sex"] == 1) & (TABLE["visits"] > 0),
     "old - ill > 0": TABLE["old"] & ~TABLE["ill"],
     "code == '0420' or code < 100": TABLE["code"] != "420",
     "zip**5 > 1e22": TABLE["zip"] > 30_000,
@@ -125,13 +132,64 @@ def test_a_constant_as_text_is_that_constant(text, number):
         ("visits and age > 50", "Compare the numbers"),
         ("not visits", "needs a condition"),
         ("type == 'a' or old", "no column 'type'"),
-        ("(age > 50) ^ (sex == 1) & ill", "parentheses"),
+        ("visits & (flags > 0)", "Compare the numbers"),
+        ("visits & age > 50", "Compare the numbers"),
+        ("age == 30 | 40", "Compare the numbers"),
+        ("ill & (age > 50) ^ (sex == 1)", "parentheses"),
         ("age > @nothing", "no such variable"),
     ],
 )
 def test_what_has_no_clear_meaning_is_refused_everywhere(entry_point, text, words):
     with pytest.raises(cs.CvxsensError, match=words):
         ENTRY_POINTS[entry_point](text, TABLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("flags & visits > 0", (TABLE["flags"] & TABLE["visits"]) > 0),
+        ("flags & visits == visits", (TABLE["flags"] & TABLE["visits"]) == TABLE["visits"]),
+        ("flags & CUT == 0", (TABLE["flags"] & CUT) == 0),
+    ],
+)
+def test_bits_are_tested_without_parentheses_except_in_a_query(text, expected):
+    with pytest.warns(cs.CvxsensWarning, match="test of bits"):
+        assert estimate(outcome=text) == pytest.approx(treated_minus_control(expected))
+    with pytest.raises(cs.DataError, match="parentheses"):
+        estimate(among=text.replace("CUT", "@CUT"))
+
+
+@pytest.mark.parametrize("text", ["visits or age > 50", "(age > 50) | visits"])
+def test_beside_or_any_number_but_zero_is_true(text):
+    expected = treated_minus_control(TABLE["y"], (TABLE["visits"] > 0) | (AGE > 50))
+    with pytest.warns(cs.CvxsensWarning, match="any number but 0"):
+        assert estimate(among=text) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("old + ill", OLD + ILL > 0),
+        ("old + ill + (visits == 0)", (OLD + ILL > 0) | (TABLE["visits"] == 0)),
+        ("old + ill > 1", OLD + ILL == 2),
+    ],
+)
+def test_a_sum_of_booleans_picks_those_with_any(text, expected):
+    assert estimate(among=text) == pytest.approx(treated_minus_control(TABLE["y"], expected))
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda a, b: a - b, OLD - ILL),
+        (lambda a, b: np.subtract(a, b), OLD - ILL),
+        (lambda a, b: (a | b) - (a & b), (OLD - ILL).abs()),
+        (lambda a, b: 1 - a.where(~b, False), 1 - OLD * (1 - ILL)),
+    ],
+)
+def test_a_function_of_the_user_can_subtract_booleans(function, expected):
+    study = cs.Study(TABLE, outcome="function(old, ill)", treatment="z")
+    assert study.estimate == pytest.approx(treated_minus_control(expected))
 
 
 def test_a_function_of_the_user_runs_once():
