@@ -6,7 +6,8 @@ import datetime
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from types import UnionType
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -15,49 +16,67 @@ from cvxsens.errors import ModelError, argument, sentences, suggestion
 
 def refusal(name: str, *words: str) -> ModelError:
     """An error that opens with an argument: its bare name, or a phrase such as "OddsRatio's gamma"."""
-    owner = name.partition("'")[0]
+    owner, _, _ = name.partition("'")
     subject = argument(owner, python=name) if owner.isidentifier() else name
+    # A phrase with a capital ends with the argument, as "OddsRatio's gamma" does. Any other opens with it.
     at_fault = owner if name[0].islower() else name.split()[-1]
     return ModelError(sentences(subject, *words), argument=at_fault)
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    """Python counts True and False as numbers, but a user who passes one did not mean a number."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def value_text(value: object) -> str:
+    """An argument's value as messages show it: a number in short form, and anything else by its repr."""
+    return f"{float(value):g}" if _is_number(value) else repr(value)
 
 
 def number(name: str, value: object, least: float = -math.inf, below: float = math.inf, advice: str = "") -> float:
     """``value`` as a finite float in ``[least, below)``."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         raise refusal(name, "must be a number in the outcome's units, not a duration. For 5 years in days, give 1826.")
-    if (
-        isinstance(value, Real)
-        and not isinstance(value, bool)
-        and math.isfinite(value)
-        and least <= float(value) < below
-    ):
+    if _is_number(value) and math.isfinite(value) and least <= float(value) < below:
         return float(value)
-    limits = [f"{words} {end:g}" for words, end in (("at least", least), ("below", below)) if math.isfinite(end)]
-    wanted = f", {' and '.join(limits)}" if limits else ""
-    shown = f"{float(value):g}" if isinstance(value, Real) and not isinstance(value, bool) else repr(value)
-    raise refusal(name, f"must be a finite number{wanted}, not {shown}.", advice)
+
+    conditions = []
+    if math.isfinite(least):
+        conditions.append(f"at least {least:g}")
+    if math.isfinite(below):
+        conditions.append(f"below {below:g}")
+    wanted = "a finite number"
+    if conditions:
+        wanted += ", " + " and ".join(conditions)
+    raise refusal(name, f"must be {wanted}, not {value_text(value)}.", advice)
 
 
-def numbers(name: str, values: Any, least: float = -math.inf) -> list[float]:
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
+def numbers(name: str, values: object, least: float = -math.inf) -> list[float]:
+    """``values`` as a list of one or more finite floats."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        values = list(values)
+    if not isinstance(values, list) or not values:
         raise refusal(name, f"must be a list of one or more numbers, such as [1, 1.5, 2], not {values!r}.")
     return [number(f"Each of the {name}", value, least) for value in values]
 
 
 def whole_number(name: str, value: object, least: int, advice: str = "") -> int:
+    """``value`` as an int. A float such as 1e3 will do."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if is_whole and not isinstance(value, bool) and int(value) >= least:  # type: ignore[call-overload]
-        return int(value)  # type: ignore[call-overload]
+    if _is_number(value) and is_whole and int(value) >= least:
+        return int(value)
     raise refusal(name, f"must be a whole number, at least {least}, not {value!r}.", advice)
 
 
 def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    """``value`` in lower case, which must be one of the choices."""
     if isinstance(value, str) and value.lower() in choices:
         return value.lower()
     raise refusal(name, f"cannot be {value!r}.", suggestion(value, choices))
 
 
-def instance(name: str, value: Any, kinds: Any, choices: str) -> Any:
+def instance(name: str, value: Any, kinds: type | UnionType, choices: str) -> Any:
+    """``value``, which must be of one of the ``kinds``. ``choices`` is a sentence that lists them for the error."""
     if isinstance(value, type):
         raise refusal(name, f"must be an instance, not a class. Call it, as in {value.__name__}(...).")
     if not isinstance(value, kinds):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ _CELLS_IN_CACHE = 60_000
 _ROWS_IN_CACHE = 8192
 
 
-def is_rounding(total: Any, size_of_terms: Any) -> Bools:
+def is_rounding(total: Floats | float, size_of_terms: Floats | float) -> Bools:
     """Whether a sum is zero but for rounding. Its own size cannot tell, since it may be in tiny units."""
     return (np.abs(total) <= ROUNDING * size_of_terms) & np.isfinite(total)
 
@@ -33,12 +34,18 @@ def row_sums(matrix: Floats) -> Floats:
 
 def row_dots(matrix: Floats, other: Floats) -> Floats:
     """The dot product of each row of ``matrix`` with the same row of ``other``, or with its only row."""
-    return matrix @ other[0] if len(other) == 1 else (matrix[:, None] @ other[:, :, None])[:, 0, 0]
+    if len(other) == 1:
+        return matrix @ other[0]
+    one_by_one_products = matrix[:, None] @ other[:, :, None]
+    return one_by_one_products[:, 0, 0]
 
 
-def positions_by_code(codes: Ints, n_codes: int) -> list[Any]:
+def positions_by_code(codes: Ints, n_codes: int) -> list[Ints]:
     """For each code from 0 on, the positions that hold it. Those with the code -1 are left out."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1, minlength=n_codes + 1)))[1:-1]
+    order = np.argsort(codes, kind="stable")
+    counts = np.bincount(codes + 1, minlength=n_codes + 1)
+    edges = np.cumsum(counts).tolist()  # The first is where the code -1 ends.
+    return [order[start:stop] for start, stop in pairwise(edges)]
 
 
 def cache_sized(n_items: int, cells_in_each: int) -> list[slice]:
@@ -47,23 +54,34 @@ def cache_sized(n_items: int, cells_in_each: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n_items, step)]
 
 
-def orthonormaliser(matrix: Floats, least: float = COLLINEAR) -> tuple[Floats, Floats, Floats]:
-    """Split the column space: ``matrix @ first`` is orthogonal with mean square 1, and ``matrix @ second`` is zero.
+class ColumnSpace(NamedTuple):
+    """The combinations of a matrix's columns, split into those that span its column space and those that vanish."""
 
-    The third array holds the singular values of the columns at unit length. Those up to ``least`` count as zero.
-    """
+    to_basis: Floats
+    """``matrix @ to_basis`` has orthogonal columns, each with mean square 1."""
+    null_directions: Floats
+    """``matrix @ null_directions`` is zero."""
+    singular_values: Floats
+    """Those of the matrix, once each column is scaled to unit length."""
+
+
+def orthonormaliser(matrix: Floats, least: float = COLLINEAR) -> ColumnSpace:
+    """The matrix's `ColumnSpace`, in which singular values up to ``least`` count as zero."""
     n, k = matrix.shape
     if k == 0:
-        return np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
+        return ColumnSpace(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
     # Factoring slices and then their triangles is as stable as one QR, and stays in cache.
-    slices = [np.linalg.qr(matrix[at : at + _ROWS_IN_CACHE], mode="r") for at in range(0, n, _ROWS_IN_CACHE)]
-    triangle = np.vstack(slices)
-    lengths = np.linalg.norm(triangle, axis=0)
+    slices = [matrix[start : start + _ROWS_IN_CACHE] for start in range(0, n, _ROWS_IN_CACHE)]
+    triangles = np.vstack([np.linalg.qr(rows, mode="r") for rows in slices])
+    lengths = np.linalg.norm(triangles, axis=0)
     lengths[lengths == 0] = 1.0
-    _, singular, right = np.linalg.svd(triangle / lengths, full_matrices=len(triangle) < k)
-    rank = int(np.sum(singular > least))
-    directions = right.T / lengths[:, None]
-    return directions[:, :rank] * (np.sqrt(n) / singular[:rank]), directions[:, rank:] * np.sqrt(n), singular
+    _, singular_values, right_vectors = np.linalg.svd(triangles / lengths, full_matrices=len(triangles) < k)
+
+    rank = int(np.sum(singular_values > least))
+    directions = right_vectors.T / lengths[:, None]
+    to_basis = directions[:, :rank] * (np.sqrt(n) / singular_values[:rank])
+    null_directions = directions[:, rank:] * np.sqrt(n)
+    return ColumnSpace(to_basis, null_directions, singular_values)
 
 
 def is_rank_ambiguous(kept: Floats, dropped: Floats) -> bool:
@@ -71,21 +89,27 @@ def is_rank_ambiguous(kept: Floats, dropped: Floats) -> bool:
 
     Each further power of a term is nearer to the span of the others, until it cannot be told from rounding.
     """
-    return bool(len(dropped) and (dropped.max() > ROUNDING / 100 or kept.min(initial=1.0) < 1e-5))
+    if not len(dropped):
+        return False
+    return bool(dropped.max() > ROUNDING / 100 or kept.min(initial=1.0) < 1e-5)
 
 
 def without_rounding(differences: Floats, size: float) -> Floats:
-    """Zero those that are next to nothing beside the size of their terms, so that nothing can turn on their signs."""
+    """The differences, with 0 for any that is rounding error beside ``size``, so that nothing depends on its sign."""
     return np.where(np.abs(differences) <= COLLINEAR * size, 0.0, differences)
 
 
 def whitener(basis: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Split the span of some rows of a basis: ``basis @ first`` is orthonormal under the weights' shares.
+    """Two matrices, ``to_basis`` and ``null_directions``, that split the span of a basis under some weights.
 
-    ``basis @ second`` is zero wherever there is weight.
+    ``basis @ to_basis`` is orthonormal under the weights' shares. ``basis @ null_directions`` is zero wherever there
+    is weight.
     """
-    sizes, directions = np.linalg.eigh((basis.T * weights) @ basis / weights.sum())
-    return directions[:, sizes > ROUNDING] / np.sqrt(sizes[sizes > ROUNDING]), directions[:, sizes <= ROUNDING]
+    second_moments = (basis.T * weights) @ basis / weights.sum()
+    eigenvalues, directions = np.linalg.eigh(second_moments)
+    is_spanned = eigenvalues > ROUNDING
+    to_basis = directions[:, is_spanned] / np.sqrt(eigenvalues[is_spanned])
+    return to_basis, directions[:, eigenvalues <= ROUNDING]
 
 
 def mean_and_sd(matrix: Floats, weights: Floats, n: int) -> tuple[Floats, Floats]:
@@ -97,17 +121,21 @@ def mean_and_sd(matrix: Floats, weights: Floats, n: int) -> tuple[Floats, Floats
     mean = weights @ matrix / total
     count = max(total, n, 2)
     deviations = matrix - mean
-    sd = np.sqrt(np.einsum("n,nk,nk->k", weights, deviations, deviations) / total * count / (count - 1))
-    constant = np.ptp(matrix, axis=0) <= 1e-14 * np.abs(mean)
-    return mean, np.where(constant, 0.0, sd)
+    sum_of_squares = np.einsum("n,nk,nk->k", weights, deviations, deviations)
+    sd = np.sqrt(sum_of_squares / total * count / (count - 1))
+    is_constant = np.ptp(matrix, axis=0) <= 1e-14 * np.abs(mean)
+    return mean, np.where(is_constant, 0.0, sd)
 
 
 def effective_size(weights: Floats) -> float:
-    """Kish's."""
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+    """Kish's effective sample size: the number of equal weights that would give a mean the same variance."""
+    if not weights.any():
+        return 0.0
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def round_up(value: float, digits: int = 4) -> float:
     """A positive limit rounded up to a few digits, so that the figure which a message prints is itself enough."""
-    place = 10.0 ** (np.floor(np.log10(value)) - digits + 1)
-    return float(f"{np.ceil(value * (1 + 1e-6) / place) * place:.{digits}g}")
+    last_digit = 10.0 ** (np.floor(np.log10(value)) - digits + 1)
+    rounded = np.ceil(value * (1 + 1e-6) / last_digit) * last_digit
+    return float(f"{rounded:.{digits}g}")

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
-T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
 
 
-def grouped(pairs: Iterable[tuple[Any, T]]) -> dict[Any, list[T]]:
+def grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
     """From pairs of a key and a value, each key's values. Keys and values keep their order."""
-    groups: dict[Any, list[T]] = {}
+    groups: dict[K, list[V]] = {}
     for key, value in pairs:
         groups.setdefault(key, []).append(value)
     return groups
@@ -19,4 +20,5 @@ def grouped(pairs: Iterable[tuple[Any, T]]) -> dict[Any, list[T]]:
 
 def consecutive(lengths: Iterable[int]) -> list[slice]:
     """Where parts of these lengths lie once they are joined."""
-    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+    edges = accumulate(lengths, initial=0)
+    return [slice(start, stop) for start, stop in pairwise(edges)]

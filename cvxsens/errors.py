@@ -25,7 +25,11 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Mention:
-    """Words that hold only in Python: the argument ``name`` with its ``value``, or with no name, advice."""
+    """Words of a message that are right only in Python.
+
+    They give the argument ``name`` with its ``value``. If there is no name they give advice, and ``value`` is what the
+    command line says in its place.
+    """
 
     python: str
     name: str | None
@@ -38,9 +42,15 @@ class Message(str):
     parts: tuple[str | Mention, ...]
 
     def __new__(cls, *pieces: str | Mention) -> Message:
-        parts = tuple(part for piece in pieces for part in (piece.parts if isinstance(piece, Message) else [piece]))
-        message = super().__new__(cls, "".join(part if isinstance(part, str) else part.python for part in parts))
-        message.parts = parts
+        parts: list[str | Mention] = []
+        for piece in pieces:
+            if isinstance(piece, Message):
+                parts.extend(piece.parts)
+            else:
+                parts.append(piece)
+        text = "".join(part if isinstance(part, str) else part.python for part in parts)
+        message = super().__new__(cls, text)
+        message.parts = tuple(parts)
         return message
 
     def __add__(self, other: str) -> Message:
@@ -53,6 +63,7 @@ class Message(str):
         return self
 
     def spelt(self, spell: Callable[[Mention], str]) -> str:
+        """The text, with each `Mention` as ``spell`` words it."""
         return "".join(part if isinstance(part, str) else spell(part) for part in self.parts)
 
 
@@ -62,7 +73,9 @@ def argument(name: str, value: object = ..., python: str | None = None) -> Messa
     ``python`` is for what Python spells another way, as in ``argument("odds_ratio", 2, python="OddsRatio(2)")``.
     The few flags that do not follow the rule are in ``cli/wording.py``.
     """
-    return Message(Mention(python or (f"{name}=" if value is ... else f"{name}={value!r}"), name, value))
+    if not python:
+        python = f"{name}=" if value is ... else f"{name}={value!r}"
+    return Message(Mention(python, name, value))
 
 
 def python_only(advice: str, otherwise: str = "") -> Message:
@@ -72,7 +85,12 @@ def python_only(advice: str, otherwise: str = "") -> Message:
 
 def sentences(*texts: str) -> Message:
     """Join the texts that are not empty with spaces."""
-    return Message(*[piece for text in texts if text for piece in (" ", text)][1:])
+    pieces: list[str] = []
+    for text in filter(None, texts):
+        if pieces:
+            pieces.append(" ")
+        pieces.append(text)
+    return Message(*pieces)
 
 
 class CvxsensError(Exception):
@@ -128,7 +146,10 @@ class InfeasibleError(CvxsensError):
         tolerance: float | None = None,
     ) -> None:
         super().__init__(message)
-        self.level, self.sets, self.terms, self.tolerance = level, sets, terms, tolerance
+        self.level = level
+        self.sets = sets
+        self.terms = terms
+        self.tolerance = tolerance
 
 
 class SolverError(CvxsensError):
@@ -162,25 +183,31 @@ def foreign_code(
 
 def outside_frame() -> tuple[FrameType, int]:
     """The nearest calling frame that is not the library's own, and how many frames up it is."""
-    frame, depth = sys._getframe(), 0  # noqa: SLF001
-    while frame.f_back is not None and _is_own(frame):
-        frame, depth = frame.f_back, depth + 1
+    frame = sys._getframe()  # noqa: SLF001
+    depth = 0
+    while frame.f_back is not None and _is_library_frame(frame):
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
-def _is_own(frame: FrameType) -> bool:
+def _is_library_frame(frame: FrameType) -> bool:
+    """functools counts as the library, since it calls cached properties. A docstring's example counts as a user."""
     module = str(frame.f_globals.get("__name__"))
-    return module.partition(".")[0] in ("cvxsens", "functools") and "doctest" not in frame.f_code.co_filename
+    package, _, _ = module.partition(".")
+    return package in ("cvxsens", "functools") and "doctest" not in frame.f_code.co_filename
 
 
 def warn(message: str, category: type[CvxsensWarning] = CvxsensWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=outside_frame()[1])
+    _, depth = outside_frame()
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def warned(notes: Iterable[str], category: type[CvxsensWarning] = CvxsensWarning) -> list[str]:
     """The notes that are not empty, each of which has also been given as a warning."""
-    for note in (kept := list(filter(None, notes))):
+    kept = [note for note in notes if note]
+    for note in kept:
         warn(note, category)
     return kept
 
@@ -201,7 +228,10 @@ def install_command(extra: str) -> str:
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, cutting a long list short."""
     texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most:,} more"
+    return shown
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:

@@ -7,12 +7,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol, cast
+
+import cvxpy as cp
 
 from cvxsens.arms.view import Arm, view_of
 from cvxsens.data.query import Query
-from cvxsens.errors import ModelError, refuse_any
+from cvxsens.errors import ModelError
 from cvxsens.models.scopes import OnArm, Scope, Where, Within, column_names
+
+_LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class ConstraintSet(ABC):
     """
 
     @abstractmethod
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         """The cvxpy constraints on the arm's true weights ``w``, on their natural scale. ``w >= 0`` always holds."""
 
     @property
@@ -140,14 +144,14 @@ class ConstraintSet(ABC):
         >>> bool(cs.OddsRatio(2).contains(study, worst)), bool(cs.OddsRatio(1.9).contains(study, worst))
         (True, False)
         """
-        # A study is built on sets, so it is known here only by what it can do.
-        if (membership := getattr(type(study), "_membership", None)) is None:
+        # Study is built on this module, so it cannot be imported here and is known only by its method.
+        membership = getattr(type(study), "_membership", None)
+        if membership is None:
             raise ModelError(f"contains takes a Study first and then the weights, not a {type(study).__name__}.")
         return membership(study, self, weights, side, tolerance)
 
     def __and__(self, other: object) -> ConstraintSet:
-        parts = [each.members if isinstance(each, Intersection) else (each,) for each in (self, as_set(other))]
-        return Intersection(parts[0] + parts[1])
+        return Intersection(_members_of(self) + _members_of(as_set(other)))
 
     def __rand__(self, other: object) -> ConstraintSet:
         return as_set(other) & self
@@ -167,36 +171,44 @@ class ConstraintSet(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Intersection(ConstraintSet):
+    """What ``&`` gives. Two intersections are equal if they have the same members, in any order."""
+
     members: tuple[ConstraintSet, ...]
 
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
-        return [each for member in self.members for each in member.constraints(w, arm)]
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
+        return [constraint for member in self.members for constraint in member.constraints(w, arm)]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Intersection) and all(
-            each in self.members and each in other.members for each in self.members + other.members
-        )
+        if not isinstance(other, Intersection):
+            return False
+        return all(member in self.members and member in other.members for member in self.members + other.members)
 
     def __hash__(self) -> int:
+        # A user's set need not be hashable, but its class is.
         return hash(frozenset(map(type, self.members)))
 
     def __repr__(self) -> str:
         return " & ".join(map(name_of, self.members))
 
 
+def _members_of(model: ConstraintSet) -> tuple[ConstraintSet, ...]:
+    return model.members if isinstance(model, Intersection) else (model,)
+
+
 @dataclass(frozen=True)
 class Confined(ConstraintSet):
+    """What ``.on``, ``.where`` and ``.within`` give: a set that holds in each subset that the scope chooses."""
+
     inner: ConstraintSet
     scope: Scope
 
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         view = view_of(arm)
         constraints = []
         for subset in self.scope.subsets(view.data, view.held_fixed):
             if len(subset.data):
-                constraints += self.inner.constraints(
-                    w[subset.columns], Arm(dataclasses.replace(view, data=subset.data))
-                )
+                subset_arm = Arm(dataclasses.replace(view, data=subset.data))
+                constraints += self.inner.constraints(w[subset.columns], subset_arm)
         return constraints
 
     def __repr__(self) -> str:
@@ -204,13 +216,17 @@ class Confined(ConstraintSet):
         return f"{inner}{self.scope!r}"
 
 
+class _HasConstraints(Protocol):
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]: ...
+
+
 @dataclass(frozen=True)
 class _Adopted(ConstraintSet):
-    """Any object that has a ``constraints`` method."""
+    """A set made from an object that has a ``constraints`` method but does not inherit from `ConstraintSet`."""
 
-    inner: Any
+    inner: _HasConstraints
 
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         return self.inner.constraints(w, arm)
 
     def __repr__(self) -> str:
@@ -218,7 +234,7 @@ class _Adopted(ConstraintSet):
 
 
 class SetFamily:
-    """What gives a set once it is called with its arguments. Used as a set before that, it says so."""
+    """A callable that gives a set. Using it as a set before it has been called is an error that says so."""
 
     def refuse(self, *_: object, **__: object) -> NoReturn:
         raise ModelError(f"{self!r} is a family of sets. Call it with those arguments first.")
@@ -227,35 +243,38 @@ class SetFamily:
 
 
 def as_set(model: object) -> ConstraintSet:
+    """What a user passed as a model, as a set. Anything that cannot be one is an error that says what to pass."""
     if isinstance(model, ConstraintSet):
         return model
     if isinstance(model, SetFamily):
         model.refuse()
-    name, has_method = getattr(model, "__name__", model), callable(getattr(model, "constraints", None))
-    refuse_any(
-        (isinstance(model, type), f"{name} is a family of sets. Call it with its arguments, as in OddsRatio(2)."),
-        (callable(model) and not has_method, f"{name} is a plain function. Decorate it with @cs.constraint."),
-        (
-            not has_method,
-            f"A model must be a constraint set, not a {type(model).__name__}. "
-            + ("Join sets with &." if isinstance(model, list | tuple) else "Try OddsRatio(2)."),
-        ),
-    )
-    return _Adopted(model)
+    name = getattr(model, "__name__", model)
+    if isinstance(model, type):
+        raise ModelError(f"{name} is a family of sets. Call it with its arguments, as in OddsRatio(2).")
+    if callable(getattr(model, "constraints", None)):
+        return _Adopted(cast(_HasConstraints, model))
+    if callable(model):
+        raise ModelError(f"{name} is a plain function. Decorate it with @cs.constraint.")
+    advice = "Join sets with &." if isinstance(model, list | tuple) else "Try OddsRatio(2)."
+    raise ModelError(f"A model must be a constraint set, not a {type(model).__name__}. {advice}")
 
 
 def name_of(model: ConstraintSet) -> str:
-    """A set's name on one line, without the scope that a dataclass puts before it."""
-    text = " ".join(repr(model).split()).replace(type(model).__qualname__, type(model).__name__)
-    return text if len(text) <= 200 or isinstance(model, Intersection | Confined) else f"{type(model).__name__}(...)"
+    """A set's repr on one line, without the names of the functions or classes in which its class was defined."""
+    kind = type(model)
+    one_line = " ".join(repr(model).split())
+    name = one_line.replace(kind.__qualname__, kind.__name__)
+    if len(name) > _LONGEST_NAME and not isinstance(model, Intersection | Confined):
+        return f"{kind.__name__}(...)"
+    return name
 
 
-def call_text(model: Any, positional: int = 1) -> str:
-    """A built-in set as the call that makes it, without its defaults."""
+def call_text(model: Any) -> str:
+    """A built-in set, which is a dataclass, as the call that makes it. Arguments at their defaults are left out."""
     shown = []
-    for place, field in enumerate(dataclasses.fields(model)):
+    for position, field in enumerate(dataclasses.fields(model)):
         value = getattr(model, field.name)
         if value != field.default:
             text = f"{value:g}" if isinstance(value, float) else repr(value)
-            shown.append(text if place < positional else f"{field.name}={text}")
+            shown.append(text if position == 0 else f"{field.name}={text}")
     return f"{type(model).__name__}({', '.join(shown)})"

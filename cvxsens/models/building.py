@@ -152,13 +152,13 @@ class _Tied:
 
 def _tied_together(stated: StatedConstraints, as_one: bool) -> list[_Tied]:
     arms = [arm for arm, _ in stated.arms if arm.group.weighted]
-    written = {key: constraint for key, (constraint, _) in stated.written.items()}
+    written = {key: entry.constraint for key, entry in stated.written.items()}
     if not arms:
         return []
     if as_one or len(arms) == 1:
         return [_Tied(arms, written)]
     weights = {arm.place: [stated.weights_of(arm)] for arm in arms}
-    variables = [constraint.variables() or weights[place] for constraint, place in stated.written.values()]
+    variables = [entry.constraint.variables() or weights[entry.arm_place] for entry in stated.written.values()]
     # The members of these groups are numbered through the arms first, and then through the constraints.
     groups = linked([*weights.values(), *variables])
     with_arms = [group for group in groups if group[0] < len(arms)]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of
+from cvxsens.arrays import Floats
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet, SensitivityParameter
 from cvxsens.models.declarations import BallShape, Declaration
@@ -46,30 +46,45 @@ class Divergence(ConstraintSet):
 
     def __post_init__(self) -> None:
         kind = arguments.choice("Divergence's kind", self.kind, list(_NAMES))
-        arguments.settle(self, kind=kind, radius=arguments.number("Divergence's radius", self.radius, 0))
+        radius = arguments.number("Divergence's radius", self.radius, 0)
+        arguments.settle(self, kind=kind, radius=radius)
 
     @Declaration(ball=lambda self: BallShape(_BALLS[self.kind], self.radius), exempt_totals=True)
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         odds = arm.nominal - arm.offset
         if odds.min() < -1e-9:
             raise ModelError(
                 f"{self!r} needs nominal weights of at least {arm.offset:g}, as inverse propensities are, and these go "
                 f"down to {arm.nominal.min():.3g}. Use a propensity model, the ATT or ATC, or VarianceRatio."
             )
-        free = (odds > 1e-8 * arm.nominal.mean()) & (self.radius > 0)
-        stated = [] if free.all() else [(w[~free] == arm.nominal[~free]).set_label("fixed rows")]
-        if not free.any():
-            return stated
-        # In terms of p and q = p * r, times the number of observations, nothing is divided by a tiny nominal weight.
-        scale = free.sum() * arm.sample_weights[free] / (arm.sample_weights @ odds)
-        p, q = scale * odds[free], cp.multiply(scale, w[free] - arm.offset)
-        within = {
-            "kl": lambda: cp.sum(cp.rel_entr(q, p)) / free.sum() <= self.radius,
-            "chi2": lambda: cp.norm((q - p) / np.sqrt(p * free.sum())) <= np.sqrt(self.radius),
-            "tv": lambda: cp.norm1(q - p) / (2 * free.sum()) <= self.radius,
-        }[self.kind]()
-        total = arm.sample_weights @ (w - arm.nominal) / (data_of(arm).size or 1.0) == 0
-        return [*stated, (q >= 0).set_label("r >= 0"), total.set_label("mean"), within.set_label("radius")]
+        is_free = (odds > 1e-8 * arm.nominal.mean()) & (self.radius > 0)
+        constraints = []
+        if not is_free.all():
+            unchanged = w[~is_free] == arm.nominal[~is_free]
+            constraints.append(unchanged.set_label("fixed rows"))
+        if not is_free.any():
+            return constraints
+
+        # In terms of p and q = p * r nothing is divided by a tiny nominal weight. Both are scaled to average 1.
+        scale = is_free.sum() * arm.sample_weights[is_free] / (arm.sample_weights @ odds)
+        p = scale * odds[is_free]
+        q = cp.multiply(scale, w[is_free] - arm.offset)
+        change_in_mean = arm.sample_weights @ (w - arm.nominal) / (data_of(arm).size or 1.0)
+        return [
+            *constraints,
+            (q >= 0).set_label("r >= 0"),
+            (change_in_mean == 0).set_label("mean"),
+            self._within_radius(q, p).set_label("radius"),
+        ]
+
+    def _within_radius(self, q: cp.Expression, p: Floats) -> cp.Constraint:
+        """The constraint that ``q / n`` diverges from ``p / n`` by at most the radius, where each has n entries."""
+        n = len(p)
+        if self.kind == "kl":
+            return cp.sum(cp.rel_entr(q, p)) / n <= self.radius
+        if self.kind == "chi2":
+            return cp.norm((q - p) / np.sqrt(p * n)) <= np.sqrt(self.radius)
+        return cp.norm1(q - p) / (2 * n) <= self.radius
 
     @property
     def parameter(self) -> SensitivityParameter:

@@ -8,7 +8,6 @@ import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of, design_of, known_target
-from cvxsens.arrays import Floats
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.models.base import SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration
@@ -47,24 +46,26 @@ class EstimatingEquations(Linear):
     __repr__ = call_text
 
     def __post_init__(self) -> None:
-        arguments.settle(
-            self,
-            terms=None if self.terms is None else Terms.of(self.terms),
-            tolerance=arguments.number("EstimatingEquations' tolerance", self.tolerance, 0),
-            target=arguments.choice("EstimatingEquations' target", self.target, ("population", "nominal")),
-        )
+        if self.terms is not None:
+            arguments.settle(self, terms=Terms.of(self.terms))
+        tolerance = arguments.number("EstimatingEquations' tolerance", self.tolerance, 0)
+        target = arguments.choice("EstimatingEquations' target", self.target, ("population", "nominal"))
+        arguments.settle(self, tolerance=tolerance, target=target)
 
     @Declaration(blocks=True)
     def rows(self, arm: Arm) -> Rows:
         data = data_of(arm)
         design = design_of(data, self.terms, pretreatment=True)
         terms = design.standard[data.observations]
-        totals: Floats
         if self.target == "nominal":
             totals = (arm.sample_weights * arm.nominal) @ terms
         else:
             totals = known_target(data).totals(design.standard)
-        slack = self.tolerance * totals[..., :1] * (np.arange(terms.shape[1]) > 0)
+        # The first term is the constant. Its total is the population's size, and it must be met exactly.
+        size = totals[..., :1]
+        tolerances = np.full(terms.shape[1], self.tolerance)
+        tolerances[0] = 0.0
+        slack = tolerances * size
         return Rows(terms, totals - slack, totals + slack, design.standard_names)
 
     @property
@@ -74,6 +75,9 @@ class EstimatingEquations(Linear):
     @property
     def assumption(self) -> str:
         terms = "the covariates" if self.terms is None else "these terms"
-        how = "as the nominal weights do" if self.target == "nominal" else ""
-        within = f"within {self.tolerance:g} standard deviations" if self.tolerance else ""
-        return " ".join(filter(None, [f"the true weights balance {terms}", how, within]))
+        text = f"the true weights balance {terms}"
+        if self.target == "nominal":
+            text += " as the nominal weights do"
+        if self.tolerance:
+            text += f" within {self.tolerance:g} standard deviations"
+        return text

@@ -5,28 +5,41 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
+import cvxpy as cp
+
+from cvxsens.arguments import value_text
 from cvxsens.arms.view import Arm
 from cvxsens.cvx.portable import Portable
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet, SetFamily
 
 _OPTIONAL_KINDS = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+_LONGEST_ARGUMENT = 60
+
+
+class Settings(NamedTuple):
+    """What a set's function takes after the weights and the arm."""
+
+    positional: tuple[object, ...]
+    named: dict[str, object]
 
 
 @dataclass(frozen=True)
 class FunctionSet(ConstraintSet):
-    function: Portable[Callable[..., Any]]
-    settings: Portable[tuple[tuple[Any, ...], dict[str, Any]]] | None = None
-    """What the function takes after the weights and the arm, by position and by name."""
+    """The set whose constraints a user's function returns."""
 
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
-        positional, named = ((), {}) if self.settings is None else self.settings.value
-        return self.function.value(w, arm, *positional, **named)
+    function: Portable[Callable[..., list[cp.Constraint]]]
+    settings: Portable[Settings] | None = None
 
-    def __call__(self, /, *positional: Any, **named: Any) -> ConstraintSet:
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
+        if self.settings is None:
+            return self.function.value(w, arm)
+        settings = self.settings.value
+        return self.function.value(w, arm, *settings.positional, **settings.named)
+
+    def __call__(self, /, *positional: object, **named: object) -> ConstraintSet:
         """The set with other values for the function's arguments that have defaults."""
         if self.settings is not None or not _further_parameters(self.function.value):
             raise ModelError(
@@ -38,21 +51,27 @@ class FunctionSet(ConstraintSet):
     @property
     def assumption(self) -> str:
         function = self.function.value
-        return (inspect.getdoc(function) or "").partition("\n")[0].rstrip(".") if inspect.isroutine(function) else ""
+        if not inspect.isroutine(function):
+            return ""  # Another callable has the docstring of its class, such as functools.partial.
+        docstring = inspect.getdoc(function) or ""
+        first_line, _, _ = docstring.partition("\n")
+        return first_line.rstrip(".")
 
     def __repr__(self) -> str:
+        function_name = _name(self.function.value)
         if self.settings is None:
-            return _name(self.function.value)
-        positional, named = self.settings.value
-        shown = [*map(_text, positional), *(f"{name}={_text(value)}" for name, value in named.items())]
-        return f"{_name(self.function.value)}({', '.join(shown)})"
+            return function_name
+        settings = self.settings.value
+        shown = [_argument_text(value) for value in settings.positional]
+        shown += [f"{name}={_argument_text(value)}" for name, value in settings.named.items()]
+        return f"{function_name}({', '.join(shown)})"
 
 
 @dataclass(frozen=True, repr=False)
 class JointSet(FunctionSet):
-    """Its function takes the weights and the arms as dicts by level."""
+    """A set that ties the arms together. Its function takes the weights and the arms as dicts by treatment level."""
 
-    def constraints(self, w: Any, arm: Any) -> list[Any]:
+    def constraints(self, w: Any, arm: Any) -> list[cp.Constraint]:
         if isinstance(arm, Arm):
             raise ModelError(f"{self!r} ties the arms together, so a set of one arm cannot hold it. Join them with &.")
         return super().constraints(w, arm)
@@ -63,50 +82,55 @@ class FunctionFamily(SetFamily):
     """A function that needs more than the weights and the arm. Called with the rest, it gives a set."""
 
     kind: type[FunctionSet]
-    function: Portable[Callable[..., Any]]
+    function: Portable[Callable[..., list[cp.Constraint]]]
 
-    def __call__(self, /, *positional: Any, **named: Any) -> ConstraintSet:
+    def __call__(self, /, *positional: object, **named: object) -> ConstraintSet:
         try:
             inspect.signature(self.function.value).bind(None, None, *positional, **named)
         except TypeError as error:
             raise ModelError(f"{self!r} cannot be called with those arguments: {error}.") from None
-        return self.kind(self.function, Portable((positional, named)))
+        return self.kind(self.function, Portable(Settings(positional, named)))
 
     def __repr__(self) -> str:
         names = [parameter.name for parameter in _further_parameters(self.function.value)]
         return f"{_name(self.function.value)}({', '.join(names)})"
 
 
-def _name(function: Any) -> str:
-    return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+def _name(function: object) -> str:
+    """The function's name, or that of the function inside a partial, or else that of the callable's class."""
+    unwrapped = getattr(function, "func", function)
+    return getattr(unwrapped, "__name__", type(function).__name__)
 
 
-def _text(value: object) -> str:
-    text = f"{float(value):g}" if isinstance(value, Real) and not isinstance(value, bool) else repr(value)
-    return text if len(text) <= 60 and "\n" not in text else "..."
+def _argument_text(value: object) -> str:
+    text = value_text(value)
+    if len(text) > _LONGEST_ARGUMENT or "\n" in text:
+        return "..."
+    return text
 
 
-def _further_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Those after the weights and the arm."""
+def _further_parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """The function's parameters after the weights and the arm."""
     try:
         return list(inspect.signature(function).parameters.values())[2:]
     except (TypeError, ValueError):  # Not every callable has a signature.
         return []
 
 
-def _set_or_family(kind: type[FunctionSet], function: Callable[..., Any]) -> Any:
+def _set_or_family(kind: type[FunctionSet], function: Callable[..., Any]) -> FunctionSet | FunctionFamily:
     if not callable(function):
         raise ModelError(f"A set is made from a function of the weights and the arm, not a {type(function).__name__}.")
-    rest = _further_parameters(function)
-    needed = [each for each in rest if each.default is each.empty and each.kind not in _OPTIONAL_KINDS]
-    return FunctionFamily(kind, Portable(function)) if needed else kind(Portable(function))
+    for parameter in _further_parameters(function):
+        if parameter.default is parameter.empty and parameter.kind not in _OPTIONAL_KINDS:
+            return FunctionFamily(kind, Portable(function))
+    return kind(Portable(function))
 
 
 @overload
 def constraint(function: Callable[[Any, Arm], Any]) -> FunctionSet: ...
 @overload
 def constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]: ...
-def constraint(function: Callable[..., Any]) -> Any:
+def constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]:
     """Make a constraint set from a function.
 
     Parameters
@@ -144,7 +168,7 @@ def constraint(function: Callable[..., Any]) -> Any:
 def joint_constraint(function: Callable[[dict[Any, Any], dict[Any, Arm]], Any]) -> FunctionSet: ...
 @overload
 def joint_constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]: ...
-def joint_constraint(function: Callable[..., Any]) -> Any:
+def joint_constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]:
     """Make a set that ties the arms' weights together, so that they are bounded in one program.
 
     Each weighted arm's total must be fixed, by ``EstimatingEquations("1")`` for example, unless the study has

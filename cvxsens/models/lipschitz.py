@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from cvxsens import arguments
+from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Arm, data_of, design_of, view_of
 from cvxsens.arrays import Bools, Floats, Ints, mean_and_sd, orthonormaliser
 from cvxsens.cvx.portable import Portable
@@ -19,7 +19,7 @@ from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import DataError, ModelError, argument, python_only
 from cvxsens.models.base import SensitivityParameter
 from cvxsens.models.declarations import Declaration
-from cvxsens.models.steepest import steep_euclidean_pairs, steepest_pairs
+from cvxsens.models.steepest import Pairs, steep_euclidean_pairs, steepest_pairs
 from cvxsens.models.structure import Box, Lazy
 
 _METRICS = (
@@ -33,7 +33,11 @@ _METRICS = (
     "hamming",
     "minkowski",
 )
-_MANY_ROWS = 500
+
+MANY_OBSERVATIONS = 500
+"""In an arm that is larger than this, a quick approximate search for violated pairs comes before the exact one."""
+
+Distance = Callable[[Floats, Floats], float]
 
 
 @dataclass(frozen=True, init=False)
@@ -65,7 +69,7 @@ class Lipschitz(Box, Lazy):
 
     constant: float
     coordinates: Terms | None
-    metric: str | Portable[Any]
+    metric: str | Portable[Distance]
     scale: bool
 
     def __init__(
@@ -73,7 +77,7 @@ class Lipschitz(Box, Lazy):
         constant: float,
         on: TermsLike | None = None,
         *,
-        metric: str | Callable[[Floats, Floats], float] = "euclidean",
+        metric: str | Distance = "euclidean",
         scale: bool = True,
     ) -> None:
         arguments.settle(
@@ -85,61 +89,69 @@ class Lipschitz(Box, Lazy):
         )
 
     def __repr__(self) -> str:
-        settings = (("on", self.coordinates, None), ("metric", self.metric, "euclidean"), ("scale", self.scale, True))
-        options = [f", {name}={value!r}" for name, value, default in settings if value != default]
-        return f"Lipschitz({self.constant:g}{''.join(options)})"
+        shown = [f"{self.constant:g}"]
+        if self.coordinates is not None:
+            shown.append(f"on={self.coordinates!r}")
+        if self.metric != "euclidean":
+            shown.append(f"metric={self.metric!r}")
+        if not self.scale:
+            shown.append("scale=False")
+        return f"Lipschitz({', '.join(shown)})"
 
     @Declaration()
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
-        group = data_of(arm).group
-        largest = len(group.observations)
-        if largest > MOST_LIPSCHITZ_OBSERVATIONS:
-            raise DataError(
-                f"Lipschitz serves at most {MOST_LIPSCHITZ_OBSERVATIONS:,} observations in an arm, and {group.label} "
-                f"has {largest:,}. Analyse a random subsample"
-                + python_only(", or confine it to a smaller arm with .on(level)")
-                + "."
-            )
-        odds, paired = _odds(arm)
-        lower, upper = np.where(odds > 0, arm.offset, 0.0), np.where(odds > 0, np.inf, arm.offset)
-        return np.where(paired, lower, arm.nominal), np.where(paired, upper, arm.nominal)
+        """The box constraints that say ``r >= 0``, and that fix the observations which have no ``r``."""
+        _require_small_arm(data_of(arm))
+        is_above_offset = arm.nominal > arm.offset
+        lower = np.where(is_above_offset, arm.offset, 0.0)
+        upper = np.where(is_above_offset, np.inf, arm.offset)
+        has_ratio = _has_ratio(arm)
+        return np.where(has_ratio, lower, arm.nominal), np.where(has_ratio, upper, arm.nominal)
 
     @Declaration()
-    def violated(self, w: Floats, arm: Arm) -> tuple[Any, Floats]:
-        odds, paired = _odds(arm)
-        rows = np.flatnonzero(paired)
-        log_ratio = np.log(np.maximum((w[rows] - arm.offset) / odds[rows], 1e-300))
-        order = np.argsort(log_ratio, kind="stable")
-        rows, log_ratio = rows[order], log_ratio[order]
-        points = self._points(arm)[rows]
-        if self._scipy_metric == "euclidean" and len(rows) > _MANY_ROWS:
-            high, low, allowed = steep_euclidean_pairs(log_ratio, self.constant * points)
-            matrix, upper = _pair_rows(arm, rows[high], rows[low], allowed)
-            # A solver that can overlook all of these constraints would stop, so they must be missed clearly.
-            if np.any(matrix @ w - upper > 1e-5 * (abs(matrix) @ np.maximum(w, arm.nominal.mean()))):
-                return matrix, upper
-        high, low, allowed = steepest_pairs(log_ratio, points, self._allowance)
-        return _pair_rows(arm, rows[high], rows[low], allowed)
+    def violated(self, w: Floats, arm: Arm) -> tuple[sparse.csr_array, Floats]:
+        positions = np.flatnonzero(_has_ratio(arm))
+        ratios = (w[positions] - arm.offset) / (arm.nominal[positions] - arm.offset)
+        log_ratios = np.log(np.maximum(ratios, 1e-300))
 
-    def all_rows(self, arm: Arm) -> tuple[Any, Floats]:
-        rows = np.flatnonzero(_odds(arm)[1])
-        if len(rows) > MOST_ALL_PAIRS_OBSERVATIONS:
+        order = np.argsort(log_ratios, kind="stable")
+        positions = positions[order]
+        log_ratios = log_ratios[order]
+        points = self._points(arm)[positions]
+
+        if self._scipy_metric == "euclidean" and len(positions) > MANY_OBSERVATIONS:
+            pairs = steep_euclidean_pairs(log_ratios, self.constant * points)
+            matrix, upper = _pair_constraints(arm, positions, pairs)
+            # The solver stops if all these violations are within its tolerance, though the search may have missed more.
+            size_of_terms = abs(matrix) @ np.maximum(w, arm.nominal.mean())
+            if np.any(matrix @ w - upper > 1e-5 * size_of_terms):
+                return matrix, upper
+        pairs = steepest_pairs(log_ratios, points, self._allowance)
+        return _pair_constraints(arm, positions, pairs)
+
+    def all_rows(self, arm: Arm) -> tuple[sparse.csr_array, Floats]:
+        positions = np.flatnonzero(_has_ratio(arm))
+        if len(positions) > MOST_ALL_PAIRS_OBSERVATIONS:
             raise ModelError(
-                f"Writing out every pair of {len(rows):,} observations passes the limit of "
+                f"Writing out every pair of {len(positions):,} observations passes the limit of "
                 f"{MOST_ALL_PAIRS_OBSERVATIONS:,} observations. "
                 "study.bounds needs only a few of the pairs; to read the problem, use a subsample."
             )
-        points = self._points(arm)[rows]
-        high, low = np.nonzero(~np.eye(len(rows), dtype=bool))
-        return _pair_rows(arm, rows[high], rows[low], self._allowance(points, points)[high, low])
+        points = self._points(arm)[positions]
+        high, low = np.nonzero(~np.eye(len(points), dtype=bool))
+        allowed = self._allowance(points, points)[high, low]
+        return _pair_constraints(arm, positions, Pairs(high, low, allowed))
 
     @property
-    def _scipy_metric(self) -> Any:
+    def _scipy_metric(self) -> str | Distance:
         if isinstance(self.metric, Portable):
             return self.metric.value
-        return {"manhattan": "cityblock", "mahalanobis": "euclidean"}.get(self.metric, self.metric)
+        if self.metric == "mahalanobis":
+            return "euclidean"  # The points have been whitened.
+        return "cityblock" if self.metric == "manhattan" else self.metric
 
     def _allowance(self, points: Floats, others: Floats) -> Floats:
+        """The greatest change in ``log(r)`` between each of the points and each of the others."""
         distances = cdist(points, others, self._scipy_metric)
         if isinstance(self.metric, Portable) and not np.all(distances >= 0):
             raise ModelError(f"{self!r}: the metric gave a distance that is negative or NaN.")
@@ -147,41 +159,37 @@ class Lipschitz(Box, Lazy):
         return distances
 
     def _points(self, arm: Arm) -> Floats:
+        """The coordinates of the arm's observations. Resamples keep the full sample's scaling."""
         view = view_of(arm)
-        data = view.data
-
-        def place() -> Floats:
-            sample, points = data.sample, design_of(data, self.coordinates).matrix
-            if self.coordinates is None:
-                points = np.column_stack([points, sample.outcome])
-            known = ~np.isnan(points)
-            moments = [
-                mean_and_sd(column[has, None], sample.sample_weights[has], int(has.sum()))
-                for column, has in zip(points.T, known.T, strict=True)
-            ]
-            mean, sd = np.hstack(moments)
-            used = np.flatnonzero(sd > 0)
-            if not len(used):
-                raise DataError(
-                    f"{self!r} has no coordinate that varies. Name others with "
-                    + argument("lipschitz_on", python="on=")
-                    + ".",
-                    argument="on",
-                )
-            complete = known.all(axis=1)
-            standard = (points[:, used] - mean[used]) / sd[used]
-            if self.metric == "mahalanobis":
-                root = np.sqrt(sample.sample_weights[complete, None])
-                whitened = standard @ orthonormaliser(standard[complete] * root)[0]
-                return whitened / mean_and_sd(whitened[complete], root[:, 0] ** 2, len(root))[1]
-            if self.coordinates is None:
-                used = used[_distinct(standard[complete])]
-            return points[:, used] / (sd[used] if self.scale else 1.0)
-
         settings = (self.coordinates, self.metric, self.scale)
         if settings not in view.held_fixed.coordinates:
-            view.held_fixed.coordinates[settings] = place()
-        return view.held_fixed.coordinates[settings][data.observations]
+            view.held_fixed.coordinates[settings] = self._sample_points(view.data)
+        return view.held_fixed.coordinates[settings][view.data.observations]
+
+    def _sample_points(self, arm: ArmData) -> Floats:
+        """The coordinates of every observation of the sample, on the scale on which distances are measured."""
+        sample = arm.sample
+        points = design_of(arm, self.coordinates).matrix
+        if self.coordinates is None:
+            points = np.column_stack([points, sample.outcome])
+        mean, sd = _moments_where_known(points, sample.sample_weights)
+        used = np.flatnonzero(sd > 0)
+        if not len(used):
+            raise DataError(
+                f"{self!r} has no coordinate that varies. Name others with "
+                + argument("lipschitz_on", python="on=")
+                + ".",
+                argument="on",
+            )
+        is_complete = ~np.isnan(points).any(axis=1)
+        standard = (points[:, used] - mean[used]) / sd[used]
+        if self.metric == "mahalanobis":
+            return _whitened(standard, is_complete, sample.sample_weights)
+        if self.coordinates is None:
+            used = used[_is_distinct(standard[is_complete])]
+        if self.scale:
+            return points[:, used] / sd[used]
+        return points[:, used]
 
     @property
     def parameter(self) -> SensitivityParameter:
@@ -192,21 +200,60 @@ class Lipschitz(Box, Lazy):
         return f"the log odds ratio of hidden confounding changes by at most {self.constant:g} over a unit of distance"
 
 
-def _distinct(standard: Floats) -> Bools:
+def _require_small_arm(arm: ArmData) -> None:
+    n_observations = len(arm.group.observations)
+    if n_observations > MOST_LIPSCHITZ_OBSERVATIONS:
+        raise DataError(
+            f"Lipschitz serves at most {MOST_LIPSCHITZ_OBSERVATIONS:,} observations in an arm, and {arm.group.label} "
+            f"has {n_observations:,}. Analyse a random subsample"
+            + python_only(", or confine it to a smaller arm with .on(level)")
+            + "."
+        )
+
+
+def _has_ratio(arm: Arm) -> Bools:
+    """Which observations have a nominal weight that differs from the offset, so that their ``r`` is defined."""
+    mean_weight = np.average(arm.nominal, weights=arm.sample_weights)
+    return np.abs(arm.nominal - arm.offset) > 1e-7 * mean_weight
+
+
+def _pair_constraints(arm: Arm, positions: Ints, pairs: Pairs) -> tuple[sparse.csr_array, Floats]:
+    """The constraints ``exp(-allowed) * r[high] - r[low] <= 0``, in the form ``matrix @ w <= upper``.
+
+    ``positions`` gives the place in the arm of each point that the pairs refer to.
+    """
+    high = positions[pairs.high]
+    low = positions[pairs.low]
+    odds = arm.nominal - arm.offset
+    coefficients = np.column_stack([np.exp(-pairs.allowed) / odds[high], -1 / odds[low]])
+    columns = np.column_stack([high, low])
+    row_starts = 2 * np.arange(len(high) + 1)
+    matrix = sparse.csr_array((coefficients.ravel(), columns.ravel(), row_starts), shape=(len(high), len(arm)))
+    return matrix, arm.offset * coefficients.sum(axis=1)
+
+
+def _moments_where_known(points: Floats, sample_weights: Floats) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of each column, over the observations at which it is not missing."""
+    moments = []
+    for column in points.T:
+        is_known = ~np.isnan(column)
+        moments.append(mean_and_sd(column[is_known, None], sample_weights[is_known], int(is_known.sum())))
+    mean, sd = np.hstack(moments)
+    return mean, sd
+
+
+def _whitened(standard: Floats, is_complete: Bools, sample_weights: Floats) -> Floats:
+    """The points in coordinates that are uncorrelated, with variance 1, over the complete observations."""
+    weights = sample_weights[is_complete]
+    to_basis = orthonormaliser(standard[is_complete] * np.sqrt(weights)[:, None]).to_basis
+    uncorrelated = standard @ to_basis
+    _, sd = mean_and_sd(uncorrelated[is_complete], weights, len(weights))
+    return uncorrelated / sd
+
+
+def _is_distinct(standard: Floats) -> Bools:
     """Which columns do not repeat an earlier one, in any units."""
-    return ~np.triu(np.abs(np.atleast_2d(np.corrcoef(standard.T))) > 1 - 1e-12, 1).any(axis=0)
-
-
-def _odds(arm: Arm) -> tuple[Floats, Bools]:
-    odds = arm.nominal - arm.offset
-    return odds, np.abs(odds) > 1e-7 * np.average(arm.nominal, weights=arm.sample_weights)
-
-
-def _pair_rows(arm: Arm, high: Ints, low: Ints, allowed: Floats) -> tuple[Any, Floats]:
-    """The constraints ``exp(-allowed) * r[high] - r[low] <= 0``, in terms of the weights."""
-    odds = arm.nominal - arm.offset
-    entries = np.column_stack([np.exp(-allowed) / odds[high], -1 / odds[low]])
-    columns, starts = np.column_stack([high, low]).ravel(), 2 * np.arange(len(high) + 1)
-    return sparse.csr_array((entries.ravel(), columns, starts), shape=(len(high), len(arm))), arm.offset * entries.sum(
-        axis=1
-    )
+    correlations = np.atleast_2d(np.corrcoef(standard.T))
+    is_same = np.abs(correlations) > 1 - 1e-12
+    repeats_earlier = np.triu(is_same, 1).any(axis=0)
+    return ~repeats_earlier

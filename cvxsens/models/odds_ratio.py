@@ -43,17 +43,23 @@ class OddsRatio(Box):
     __repr__ = call_text
 
     def __post_init__(self) -> None:
-        for name in ("gamma", "below")[: 1 + (self.below is not None)]:
-            arguments.settle(self, **{name: arguments.ratio(f"{type(self).__name__}'s {name}", getattr(self, name))})
+        require_ratio(self, "gamma")
+        if self.below is not None:
+            require_ratio(self, "below")
 
     def _ratios(self) -> RatioRange:
-        return RatioRange(1 / (self.below or self.gamma), self.gamma)
+        below = self.gamma if self.below is None else self.below
+        return RatioRange(1 / below, self.gamma)
 
     @Declaration(blocks=True, ratios=_ratios)
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
+        ratios = self._ratios()
         odds = arm.nominal - arm.offset
-        shrunk, grown = (arm.offset + ratio * odds for ratio in self._ratios())
-        return (shrunk, grown) if odds.min() >= 0 else (np.minimum(shrunk, grown), np.maximum(shrunk, grown))
+        shrunk = arm.offset + ratios.least * odds
+        grown = arm.offset + ratios.most * odds
+        if odds.min() >= 0:
+            return shrunk, grown
+        return np.minimum(shrunk, grown), np.maximum(shrunk, grown)
 
     @property
     def parameter(self) -> SensitivityParameter:
@@ -61,5 +67,13 @@ class OddsRatio(Box):
 
     @property
     def assumption(self) -> str:
-        factor = f"{self.gamma:g}" if self.below is None else f"{self.gamma:g} downwards and {self.below:g} upwards"
+        factor = f"{self.gamma:g}"
+        if self.below is not None:
+            factor += f" downwards and {self.below:g} upwards"
         return f"hidden confounding changes the odds of being in an arm by a factor of at most {factor}"
+
+
+def require_ratio(model: OddsRatio, name: str) -> None:
+    """Check that the set's field of this name is at least 1, and store it as a float."""
+    ratio = arguments.ratio(f"{type(model).__name__}'s {name}", getattr(model, name))
+    arguments.settle(model, **{name: ratio})

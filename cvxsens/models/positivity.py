@@ -46,7 +46,9 @@ class Positivity(Box):
 
     @Declaration(blocks=True)
     def limits(self, arm: Arm) -> tuple[float, float]:
-        return self.delta / (1 - self.delta) + arm.offset, (1 - self.delta) / self.delta + arm.offset
+        least_odds = self.delta / (1 - self.delta)
+        most_odds = (1 - self.delta) / self.delta
+        return arm.offset + least_odds, arm.offset + most_odds
 
     @property
     def parameter(self) -> SensitivityParameter:

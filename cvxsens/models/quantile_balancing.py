@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.arm_data import ArmData, TrainingData
 from cvxsens.arms.held_fixed import BalancedTerms
 from cvxsens.arms.view import SIGNS, Arm, design_of, view_of
-from cvxsens.arrays import orthonormaliser
+from cvxsens.arrays import Floats, Ints, orthonormaliser
 from cvxsens.cvx.portable import Portable
-from cvxsens.data.design import CONSTANT
+from cvxsens.data.design import CONSTANT, Design
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import ModelError, python_only
 from cvxsens.models.base import call_text
-from cvxsens.models.declarations import Declaration
+from cvxsens.models.declarations import Declaration, RatioRange
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.structure import Linear, Rows
 from cvxsens.nuisance.folds import assign_folds, random_folds, splits
@@ -75,25 +75,26 @@ class QuantileBalancing(OddsRatio, Linear):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        quantiles = self.quantiles
-        if callable(quantiles) and not isinstance(quantiles, type):
-            quantiles = Portable(quantiles)
-        if not isinstance(quantiles, Portable | None):
+        if callable(self.quantiles) and not isinstance(self.quantiles, type):
+            arguments.settle(self, quantiles=Portable(self.quantiles))
+        if not isinstance(self.quantiles, Portable | None):
             raise ModelError(
                 "quantiles must map a level to a regressor, as in lambda level: QuantileRegressor(quantile=level)."
             )
-        arguments.settle(
-            self,
-            terms=None if self.terms is None else Terms.of(self.terms),
-            quantiles=quantiles,
-            folds=arguments.whole_number("folds", self.folds, 1),
-        )
+        if self.terms is not None:
+            arguments.settle(self, terms=Terms.of(self.terms))
+        arguments.settle(self, folds=arguments.whole_number("folds", self.folds, 1))
 
     def _cross_fitted(self) -> QuantileBalancing | None:
-        """The usual folds follow the covariates' ranks, and an interval must not depend on a covariate's sign."""
-        other = copy.copy(self)
-        arguments.settle(other, folds=5, _has_random_folds=True)
-        return other if self.folds == 1 and self.gamma > 1 else None
+        """The same set with five random folds, or None if it is cross-fitted already or allows no confounding.
+
+        The usual folds follow the covariates' ranks, and an interval must not depend on a covariate's sign.
+        """
+        if self.folds > 1 or self.gamma == 1:
+            return None
+        cross_fitted = copy.copy(self)
+        arguments.settle(cross_fitted, folds=5, _has_random_folds=True)
+        return cross_fitted
 
     @Declaration(blocks=True, exempt_totals=True, cross_fitted=_cross_fitted)
     def rows(self, arm: Arm) -> Rows:
@@ -102,44 +103,71 @@ class QuantileBalancing(OddsRatio, Linear):
         sign = SIGNS[arm.side]
         settings = (data.place, sign, self._ratios(), self.terms, self.quantiles, self.folds, self._has_random_folds)
         if settings not in view.held_fixed.quantiles:
-            view.held_fixed.quantiles[settings] = self._balanced(data, sign)
-        matrix, names = view.held_fixed.quantiles[settings]
-        terms = matrix[data.observations]
+            view.held_fixed.quantiles[settings] = self._balanced_terms(data, sign)
+        balanced = view.held_fixed.quantiles[settings]
+        terms = balanced.matrix[data.observations]
         totals = (arm.sample_weights * arm.nominal) @ terms
-        return Rows(terms, totals, totals, names)
+        return Rows(terms, totals, totals, balanced.names)
 
-    def _balanced(self, arm: ArmData, side: int) -> BalancedTerms:
-        """The terms for the whole sample. Where the estimand's coefficient is negative, the other quantile serves."""
-        design, (sample, rows, values) = design_of(arm, self.terms, pretreatment=True), arm.find_training_data()
-        folds = assign_folds(sample, features(design), rows, self.folds)
-        if self._has_random_folds:
-            folds = random_folds(sample, np.random.default_rng(0), self.folds)[rows]
-        raised = _share_raised(*self._ratios())
-        is_negative, columns = np.zeros(sample.n, bool) if arm.scale is None else arm.scale < 0, {}
-        for sign, inside, label in ((side, ~is_negative, ""), (-side, is_negative, " where negative")):
-            quantile, level = np.zeros(sample.n), 1 - raised if sign > 0 else raised
-            if not inside[rows].any():
+    def _balanced_terms(self, arm: ArmData, sign: int) -> BalancedTerms:
+        """The constant and the standardised quantile, for every observation of the sample.
+
+        ``sign`` is 1 for the arm's upper bound and -1 for its lower. Observations at which the estimand's coefficient
+        is negative need the quantile of the other bound, so they have two terms of their own.
+        """
+        design = design_of(arm, self.terms, pretreatment=True)
+        training = arm.find_training_data()
+        is_negative = np.zeros(training.sample.n, bool) if arm.scale is None else arm.scale < 0
+        folds = self._assigned_folds(training, design)
+        strata = [(~is_negative, sign, ""), (is_negative, -sign, " where negative")]
+
+        columns = {}
+        for in_stratum, stratum_sign, suffix in strata:
+            members = training.observations[in_stratum[training.observations]]
+            if not len(members):
                 continue
-            if raised:
-                learner = self.quantiles.value(level) if isinstance(self.quantiles, Portable) else None
-                quantile[rows] = fitted_quantile(
-                    sample, design, rows, values, level, learner, splits(folds, self.folds)
-                )
-            if arm.scale is not None and arm.prediction is not None:  # The weights average these residuals instead.
-                quantile[rows] += (arm.measure.values - arm.prediction)[rows] - values
-            columns[CONSTANT + label], own = 1.0 * inside, quantile[rows][inside[rows]]
-            if own.std() > 1e-7 * values.std() and raised:
-                columns["quantile" + label] = inside * (quantile - own.mean()) / own.std()
+            indicator = in_stratum.astype(float)
+            columns[CONSTANT + suffix] = indicator
+            raised = _share_raised(self._ratios())
+            if not raised:
+                continue
+            quantile_level = 1 - raised if stratum_sign > 0 else raised
+            quantile = self._quantile(arm, training, design, folds, quantile_level)
+            sd = quantile[members].std()
+            if sd > 1e-7 * training.values.std():
+                columns["quantile" + suffix] = indicator * (quantile - quantile[members].mean()) / sd
         return BalancedTerms(np.column_stack(list(columns.values())), list(columns))
+
+    def _assigned_folds(self, training: TrainingData, design: Design) -> Ints:
+        """The fold of each observation that the quantile is fitted to."""
+        if self._has_random_folds:
+            return random_folds(training.sample, np.random.default_rng(0), self.folds)[training.observations]
+        return assign_folds(training.sample, features(design), training.observations, self.folds)
+
+    def _quantile(self, arm: ArmData, training: TrainingData, design: Design, folds: Ints, level: float) -> Floats:
+        """The fitted quantile of what the weights average, over the whole sample. It is 0 outside the arm."""
+        sample, observations, values = training
+        learner = self.quantiles.value(level) if isinstance(self.quantiles, Portable) else None
+        quantile = np.zeros(sample.n)
+        quantile[observations] = fitted_quantile(
+            sample, design, observations, values, level, learner, splits(folds, self.folds)
+        )
+        if arm.scale is not None and arm.prediction is not None:
+            # The weights average these residuals, and not the values that the quantile was fitted to.
+            residuals = arm.measure.values - arm.prediction
+            quantile[observations] += residuals[observations] - values
+        return quantile
 
     @property
     def assumption(self) -> str:
         return f"{super().assumption} (sharpened by balancing a quantile)"
 
 
-def _share_raised(least: float, most: float) -> float:
-    """The share of the observations whose odds ratios take the upper of these two limits at a bound."""
-    return (1 - least) / (most - least) if least < 1 < most else 0.0
+def _share_raised(ratios: RatioRange) -> float:
+    """The share of the observations whose odds ratios take their greatest value at a bound."""
+    if ratios.least < 1 < ratios.most:
+        return (1 - ratios.least) / (ratios.most - ratios.least)
+    return 0.0
 
 
 def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
@@ -147,7 +175,7 @@ def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
 
     A bound's distance from the estimate is proportional to the fitted quantile's loss, so it shrinks as that does.
     """
-    raised = _share_raised(*model._ratios())  # noqa: SLF001
+    raised = _share_raised(model._ratios())  # noqa: SLF001
     if model.folds > 1 or not raised:
         return ""
     observations = arm.find_training_data().observations
@@ -155,7 +183,8 @@ def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
     n_observations = len(observations)
     if optimism(basis.shape[1] - 1, n_observations, raised) <= _MOST_OPTIMISM:
         return ""
-    rank = orthonormaliser(basis[observations])[0].shape[1]
+    # Some terms may be collinear within the arm. The rank is costly to find, so the columns were counted first.
+    rank = orthonormaliser(basis[observations]).to_basis.shape[1]
     n_terms = rank - 1  # Every stabilised bound fits the constant.
     if optimism(n_terms, n_observations, raised) <= _MOST_OPTIMISM:
         return ""

@@ -43,10 +43,14 @@ class RiskRatio(Box):
 
     @Declaration(blocks=True, kink=lambda self: self.gamma)
     def limits(self, arm: Arm) -> tuple[Floats, Floats]:
-        # The constants are worked out apart, so that a tiny weight is not lost in 1 + weight.
-        nominal, shift = arm.nominal, (1 - arm.offset) * (self.gamma - 1)
-        lower = np.maximum((nominal - shift) * (1 / self.gamma), arm.offset)
-        return np.minimum(nominal, lower, out=lower), self.gamma * nominal + shift
+        # The formula is rearranged in terms of w, so that a tiny weight is not rounded away in 1 + w.
+        nominal = arm.nominal
+        shift = (1 - arm.offset) * (self.gamma - 1)
+        upper = self.gamma * nominal + shift
+        lower = (nominal - shift) * (1 / self.gamma)
+        np.maximum(lower, arm.offset, out=lower)
+        np.minimum(nominal, lower, out=lower)
+        return lower, upper
 
     @property
     def parameter(self) -> SensitivityParameter:

@@ -22,9 +22,9 @@ from cvxsens.models.structure import STATING_METHODS, Structured
 class Key(NamedTuple):
     """Names a constraint in the same way in every resample.
 
-    ``number`` is that of its `ScopedSet`, ``level`` its arm's (None for a joint set), ``stage`` the stage whose
-    weights it limits, and ``stratum`` its level under ``.within``. ``place``
-    tells apart the set's constraints that have the same ``label``, or none.
+    ``number`` is that of its `ScopedSet`, and ``level`` is its arm's treatment level, or None for a joint set.
+    ``stage`` names the stage whose weights it constrains, and ``stratum`` its subset under ``.within``. ``place`` tells
+    apart the set's constraints that have the same ``label``, or no label.
     """
 
     number: int
@@ -36,7 +36,9 @@ class Key(NamedTuple):
 
     @property
     def term(self) -> str:
-        return ": ".join(filter(None, [self.stratum, self.label or f"constraint {self.place}"]))
+        """The constraint's name in tables and messages."""
+        name = self.label or f"constraint {self.place}"
+        return f"{self.stratum}: {name}" if self.stratum else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +56,9 @@ class ScopedSet:
 
     @cached_property
     def name(self) -> str:
-        """For use beside an arm's level, so without ``.on``."""
-        return name_of(self.set) + "".join(repr(scope) for scope in self.scopes if not isinstance(scope, OnArm))
+        """Its name with its scopes. It is printed beside an arm's treatment level, so ``.on`` is left out."""
+        scopes = [scope for scope in self.scopes if not isinstance(scope, OnArm)]
+        return name_of(self.set) + "".join(map(repr, scopes))
 
     @property
     def assumption(self) -> str:
@@ -78,7 +81,7 @@ class ScopedSet:
 
     @cached_property
     def methods(self) -> tuple[str, ...]:
-        """The methods that state it. One that overrides ``constraints`` is taken at that method's word."""
+        """The names of the methods that state it. A set that overrides ``constraints`` is stated by that alone."""
         if type(self.set).constraints is not Structured.constraints:
             return ("constraints",)
         return tuple(name for base, name in STATING_METHODS.items() if isinstance(self.set, base))
@@ -130,33 +133,36 @@ class ScopedSet:
         return any(declaration.exempt_totals for declaration in self.declarations)
 
     def arm_code(self, sample: Sample) -> int | None:
-        """The one arm that it is confined to, if it is."""
-        arms = [scope for scope in self.scopes if isinstance(scope, OnArm)]
-        codes = {scope.code(sample) for scope in arms}
+        """The code of the one arm that ``.on`` confines it to, or None if it holds in every arm."""
+        arm_scopes = [scope for scope in self.scopes if isinstance(scope, OnArm)]
+        if not arm_scopes:
+            return None
+        codes = {scope.code(sample) for scope in arm_scopes}
         if len(codes) > 1:
-            raise ModelError(
-                f"{self.name} is confined to {listing(repr(scope.level) for scope in arms)} at once, so it holds "
-                "nowhere. Use one .on for each."
-            )
-        if codes and self.is_joint:
+            levels = listing(repr(scope.level) for scope in arm_scopes)
+            raise ModelError(f"{self.name} is confined to {levels} at once, so it holds nowhere. Use one .on for each.")
+        if self.is_joint:
             raise ModelError(f"{self.name} ties the arms together, so .on cannot confine it to one. Leave .on out.")
-        return codes.pop() if codes else None
+        return codes.pop()
 
 
 def scoped_sets(model: ConstraintSet, held_fixed: Sequence[HeldFixed] = ()) -> list[ScopedSet]:
-    """``held_fixed`` has what each set worked out on the full sample, if the model has been stated there."""
-    parts = list(_plain_parts(model, ()))
-    if len(held_fixed) != len(parts):
-        held_fixed = [HeldFixed() for _ in parts]
-    return [ScopedSet(number, plain, scopes, held_fixed[number]) for number, (plain, scopes) in enumerate(parts)]
+    """The model's plain sets, each with its scopes.
+
+    ``held_fixed`` has what each of them worked out on the full sample, if the model has been stated there.
+    """
+    plain_sets = list(_plain_sets(model, ()))
+    if len(held_fixed) != len(plain_sets):
+        held_fixed = [HeldFixed() for _ in plain_sets]
+    return [ScopedSet(number, plain, scopes, held_fixed[number]) for number, (plain, scopes) in enumerate(plain_sets)]
 
 
-def _plain_parts(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tuple[ConstraintSet, tuple[Scope, ...]]]:
+def _plain_sets(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tuple[ConstraintSet, tuple[Scope, ...]]]:
     if isinstance(model, Intersection):
         for member in model.members:
-            yield from _plain_parts(member, scopes)
+            yield from _plain_sets(member, scopes)
     elif isinstance(model, Confined):
-        yield from _plain_parts(model.inner, (model.scope, *scopes))
+        yield from _plain_sets(model.inner, (model.scope, *scopes))
     else:
         yield model, scopes
 

@@ -4,69 +4,108 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arrays import Floats, is_rounding
+from cvxsens.arrays import Floats, Ints, is_rounding
 from cvxsens.models.building import ArmsProgram, unconstrained
-from cvxsens.solve.constraints import EVERY, BoxConstraints
+from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LinearConstraints
 
 
 class UnstackableError(Exception):
-    """The resamples' programs differ in more than their limits."""
+    """The resamples' programs differ in more than their box constraints and the sides of their linear constraints."""
 
 
 def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsProgram:
-    """``programs`` has one for each resample of the ``blocks``. The copies of an observation become one weight.
+    """One batch from ``programs``, which has a program for each resample of the ``blocks``.
 
-    Each must have the same linear constraints, by their keys, and give an observation the same terms but for scale.
+    The copies of an observation become one weight. Every program must have the same linear constraints, by their keys,
+    and must give an observation the same terms but for scale.
     """
     first = programs[0]
-    if any(
-        not each.region.is_box_and_dense or each.region.n_crossed[0] or _layout(each) != _layout(first)
-        for each in programs
-    ):
-        raise UnstackableError
-    # Nothing is known of an observation that no resample drew, so it is left out.
-    arms = [arm.part(np.flatnonzero(arm.sample_weights.any(axis=0))) for arm in blocks if arm.place in first.places]
-    whole = ArmsProgram.over(
-        unconstrained(arms), arms, list(first.sets.values()), set[str]().union(*(each.reads for each in programs))
+    for program in programs:
+        region = program.region
+        if not region.is_box_and_dense or region.n_crossed[0] or not _has_same_layout(program, first):
+            raise UnstackableError
+
+    arms = [_drawn_observations(arm) for arm in blocks if arm.place in first.places]
+    reads = {name for program in programs for name in program.reads}
+    batch = ArmsProgram.over(unconstrained(arms), arms, list(first.sets.values()), reads)
+
+    n = batch.region.n
+    column_of_observation = np.empty(arms[0].sample.n, int)
+    column_of_observation[batch.observations] = np.arange(n)
+    columns_by_program = [column_of_observation[program.observations] for program in programs]
+
+    constraints: list[Constraints] = [*_stacked_boxes(programs, columns_by_program, n)]
+    if first.region.dense.keys:
+        constraints.append(_stacked_linear(programs, columns_by_program, n))
+    return replace(batch, region=batch.region.with_added(constraints))
+
+
+def _has_same_layout(program: ArmsProgram, other: ArmsProgram) -> bool:
+    """Whether the two are on the same arms, and have the same linear equations and inequalities by their keys."""
+    if program.places != other.places:
+        return False
+    if not program.region.linear or not other.region.linear:
+        return not program.region.linear and not other.region.linear
+    dense = program.region.dense
+    other_dense = other.region.dense
+    return (
+        dense.keys == other_dense.keys
+        and dense.lower_keys == other_dense.lower_keys
+        and np.array_equal(dense.is_equation, other_dense.is_equation)
     )
-    n, k, column_of = whole.region.n, len(first.region.dense.keys), np.empty(arms[0].sample.n, int)
-    column_of[whole.observations] = np.arange(n)
-    box, limits = np.zeros((2, len(programs), n)), np.zeros((2, len(programs), k))
-    terms, known = np.zeros((n, k)), np.zeros(n, bool)
-    for b, program in enumerate(programs):
-        columns, dense = column_of[program.observations], program.region.dense
-        copies = np.maximum(np.bincount(columns, minlength=n), 1)
-        box[:, b] = [np.bincount(columns, limit[0], n) / copies for limit in program.region.box]
-        if k:
-            seen = known[columns]
-            scale = column_scales(dense.terms[seen], terms[columns[seen]])
-            scaled = dense.terms * scale
-            terms[columns[~seen]], known[columns] = scaled[~seen], True
-            if scale.min() <= 0 or not is_rounding(scaled - terms[columns], np.abs(scaled)).all():
-                raise UnstackableError
-            limits[:, b] = dense.lower[0] * scale, dense.upper[0] * scale
-    boxes = [BoxConstraints(name, EVERY, sign, box[int(sign > 0)]) for name, sign in (("lower", -1), ("upper", 1))]
-    linear = [replace(first.region.dense, terms=terms, lower=limits[0], upper=limits[1])] if k else []
-    return replace(whole, region=whole.region.with_added([*boxes, *linear]))
+
+
+def _drawn_observations(block: ArmData) -> ArmData:
+    """The block without the observations that no resample drew, since no program says anything of those."""
+    is_drawn = block.sample_weights.any(axis=0)
+    return block.part(np.flatnonzero(is_drawn))
+
+
+def _stacked_boxes(programs: Sequence[ArmsProgram], columns_by_program: Sequence[Ints], n: int) -> list[BoxConstraints]:
+    """Box constraints on the batch's ``n`` weights. An observation's limits are the means of those of its copies."""
+    lower = np.zeros((len(programs), n))
+    upper = np.zeros((len(programs), n))
+    for resample, (program, columns) in enumerate(zip(programs, columns_by_program, strict=True)):
+        n_copies = np.maximum(np.bincount(columns, minlength=n), 1)
+        lower_of_copies, upper_of_copies = program.region.box
+        lower[resample] = np.bincount(columns, lower_of_copies[0], n) / n_copies
+        upper[resample] = np.bincount(columns, upper_of_copies[0], n) / n_copies
+    return [BoxConstraints("lower", EVERY, -1, lower), BoxConstraints("upper", EVERY, 1, upper)]
+
+
+def _stacked_linear(programs: Sequence[ArmsProgram], columns_by_program: Sequence[Ints], n: int) -> LinearConstraints:
+    """Linear constraints on the batch's ``n`` weights, with one matrix of terms for all the resamples.
+
+    Each resample's constraints are rescaled to agree with the earlier ones' on the observations that they share.
+    """
+    first = programs[0].region.dense
+    n_terms = len(first.keys)
+    terms = np.zeros((n, n_terms))
+    has_terms = np.zeros(n, bool)
+    lower = np.zeros((len(programs), n_terms))
+    upper = np.zeros((len(programs), n_terms))
+    for resample, (program, columns) in enumerate(zip(programs, columns_by_program, strict=True)):
+        dense = program.region.dense
+        is_shared = has_terms[columns]
+        scales = column_scales(dense.terms[is_shared], terms[columns[is_shared]])
+        scaled = dense.terms * scales
+        terms[columns[~is_shared]] = scaled[~is_shared]
+        has_terms[columns] = True
+
+        agrees = is_rounding(scaled - terms[columns], np.abs(scaled))
+        if scales.min() <= 0 or not agrees.all():
+            raise UnstackableError
+        lower[resample] = dense.lower[0] * scales
+        upper[resample] = dense.upper[0] * scales
+    return replace(first, terms=terms, lower=lower, upper=upper)
 
 
 def column_scales(terms: Floats, other: Floats) -> Floats:
     """The number that takes each column nearest to the same column of ``other``; 1 for a column of zeros."""
-    products, squares = np.einsum("nk,nk->k", terms, other), np.einsum("nk,nk->k", terms, terms)
+    products = np.einsum("nk,nk->k", terms, other)
+    squares = np.einsum("nk,nk->k", terms, terms)
     return np.divide(products, squares, out=np.ones_like(squares), where=squares > 0)
-
-
-def _layout(program: ArmsProgram) -> Any:
-    if not program.region.linear:
-        return program.places
-    return (
-        program.places,
-        program.region.dense.keys,
-        program.region.dense.lower_keys,
-        program.region.dense.is_equation.tolist(),
-    )

@@ -4,126 +4,109 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import traceback
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cvxsens.arms.arm_data import ArmData
-from cvxsens.arms.view import Arm, Side, View, data_of
+from cvxsens.arms.view import Arm, Side, View
 from cvxsens.arrays import Floats
 from cvxsens.containers import grouped
 from cvxsens.cvx.rewriting import with_reliable_atoms
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import with_present_values
 from cvxsens.errors import ModelError, foreign_code
+from cvxsens.models.function import JointSet
 from cvxsens.models.scoped import Key, ScopedSet
 from cvxsens.models.scopes import Subset
-from cvxsens.models.structure import checked_cuts, checked_limits, checked_rows
-from cvxsens.solve.constraints import EVERY, BoxConstraints, LazyConstraints, LinearConstraints
+from cvxsens.models.structure import Box, Lazy, Linear, checked_cuts, checked_limits, checked_rows
+from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LazyConstraints, LinearConstraints
 
-_PANDAS = " pandas and cvxpy do not mix: take .to_numpy() of each column."
+_PANDAS_HINT = " pandas and cvxpy do not mix: take .to_numpy() of each column."
 
 
 def blamed_on(*sets: ScopedSet) -> contextlib.AbstractContextManager[None]:
+    """A context in which an exception from the sets' own code becomes a `ModelError` that names them."""
+
     def explained(error: Exception) -> ModelError:
-        names = " & ".join(dict.fromkeys(each.name for each in sets))
-        frames = traceback.extract_tb(error.__traceback__)
-        mixed = any("pandas" in frame.filename and "matmul" in frame.name for frame in frames)
-        hint = "." + _PANDAS if mixed else ""
-        if isinstance(error, TypeError) and str(error).startswith("Expression.") and "'out'" in str(error):
-            hint = ". NumPy's functions cannot take the weights: use cvxpy's, such as cp.sum(w)."
-        return ModelError(f"The set {names} raised {type(error).__name__}: {error}{hint}")
+        names = " & ".join(dict.fromkeys(scoped.name for scoped in sets))
+        return ModelError(f"The set {names} raised {type(error).__name__}: {error}{_hint_for(error)}")
 
     return foreign_code(explained)
 
 
-class StatedConstraints:
-    """What some sets say of some arms, each at its side.
+def _hint_for(error: Exception) -> str:
+    """Advice on two common mistakes: passing the weights to NumPy, and multiplying them by a pandas object."""
+    text = str(error)
+    if isinstance(error, TypeError) and text.startswith("Expression.") and "'out'" in text:
+        return ". NumPy's functions cannot take the weights: use cvxpy's, such as cp.sum(w)."
+    frames = traceback.extract_tb(error.__traceback__)
+    if any("pandas" in frame.filename and "matmul" in frame.name for frame in frames):
+        return "." + _PANDAS_HINT
+    return ""
 
-    ``arrays`` holds, by the arm's place, the constraints that were given as arrays. ``written`` holds the cvxpy ones,
-    each with the place of an arm that it was stated for; they are on ``weights``, a variable for each arm. ``reads``
-    names what the sets asked of their `Arm`, which a plain function cannot declare.
-    """
+
+@dataclass(frozen=True, eq=False)
+class WrittenConstraint:
+    """A cvxpy constraint, and the place of an arm that it was stated for."""
+
+    constraint: cp.Constraint
+    arm_place: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """A set, one subset of an arm in which it holds, and the `Arm` through which the set sees that subset."""
+
+    scoped: ScopedSet
+    subset: Subset
+    arm: Arm
+
+    @property
+    def key(self) -> Key:
+        """What the keys of the resulting constraints have in common."""
+        return Key(self.scoped.number, self.arm.level, self.subset.data.stage.name, self.subset.label, "")
+
+
+class StatedConstraints:
+    """The constraints that some sets put on some arms, each arm for its lower or its upper bound."""
 
     def __init__(self, arms: Sequence[tuple[ArmData, Side]]) -> None:
-        self.arms, self.reads = arms, set[str]()
-        self.arrays: dict[int, list[Any]] = defaultdict(list)
-        self.written: dict[Key, tuple[Any, int]] = {}
+        self.arms = arms
+        self.arrays: dict[int, list[Constraints]] = defaultdict(list)
+        """The constraints that were given as arrays, by the arm's place."""
+        self.written: dict[Key, WrittenConstraint] = {}
+        """The constraints that were written in cvxpy."""
         self.weights: dict[int, cp.Variable] = {}
-        self._copied_variables: set[int] = set()
+        """The variables that those are on, by the arm's place."""
+        self.reads: set[str] = set()
+        """What the sets asked of their `Arm`, which a plain function cannot declare."""
+        self._copied_variable_ids: set[int] = set()
 
     def add(self, scoped: ScopedSet, methods: Sequence[str]) -> None:
-        """``methods`` are those of the set's to call, with "all_rows" in place of "violated" to write those out."""
-        subsets = [
-            (subset, Arm(View(subset.data, side, scoped.held_fixed, self.reads)))
-            for arm, side in self.arms
-            if arm.group.weighted or scoped.is_joint
-            for subset in scoped.subsets(arm)
-        ]
+        """Call the set's methods of these names. With "all_rows" in place of "violated", a lazy set is written out."""
+        requests = self._requests(scoped)
         with blamed_on(scoped):
-            if scoped.is_joint:
-                return self._add_joint(scoped, subsets)
-            for subset, arm in subsets:
-                key = Key(scoped.number, arm.level, subset.data.stage.name, subset.label, "")
+            if isinstance(scoped.set, JointSet):
+                by_stratum = grouped((request.subset.label, request) for request in requests)
+                for in_stratum in by_stratum.values():
+                    self._add_joint(scoped.set, in_stratum)
+                return
+            for request in requests:
                 for method in methods:
-                    if len(arm):
-                        getattr(self, f"_add_{method}")(scoped, key, subset, arm)
+                    if len(request.arm):
+                        self._add_from(method, request)
                     elif method in ("rows", "constraints"):
                         # Totals may be asked even of no observations. A set that cannot be stated there says nothing.
                         with contextlib.suppress(Exception), np.errstate(all="raise"):
-                            getattr(self, f"_add_{method}")(scoped, key, subset, arm)
-        return None
+                            self._add_from(method, request)
 
-    def _add_limits(self, scoped: ScopedSet, key: Key, subset: Subset, arm: Arm) -> None:
-        for sign, label, limit in zip((-1, 1), ("lower", "upper"), checked_limits(scoped.set, arm), strict=True):
-            box = BoxConstraints(key._replace(stratum="", label=f"{label} limits"), subset.columns, sign, limit)
-            self.arrays[subset.data.place].append(box)
-
-    def _add_rows(self, scoped: ScopedSet, key: Key, subset: Subset, arm: Arm) -> None:
-        terms, lower, upper, names = checked_rows(scoped.set, arm)
-        if not names:
-            return
-        # A multiplier is for a term's mean, whose denominator in the built-in sets is the total that they fix.
-        is_total = scoped.is_declared("rows") and np.all(terms[:, 0] == 1) and np.all(lower[..., 0] == upper[..., 0])
-        units = np.full(len(names), np.ravel(lower[..., 0] if is_total else subset.data.size)[0])
-        linear = LinearConstraints.of(list(_keys(key, names)), terms, lower, upper, columns=subset.columns, units=units)
-        self.arrays[subset.data.place].append(linear)
-
-    def _add_violated(self, scoped: ScopedSet, key: Key, subset: Subset, arm: Arm) -> None:
-        find, may_hide = functools.partial(_violated, scoped, arm), not scoped.is_declared("violated")
-        lazy = LazyConstraints(key._replace(label="lazy rows"), subset.columns, find, may_hide)
-        self.arrays[subset.data.place].append(lazy)
-
-    def _add_all_rows(self, scoped: ScopedSet, key: Key, subset: Subset, arm: Arm) -> None:
-        matrix, upper = checked_cuts(scoped.set, scoped.set.all_rows(arm), arm)  # type: ignore[attr-defined]
-        with CVXPY_LOCK:
-            stated = [(matrix @ self._variable(subset) <= upper).set_label("lazy rows")] if len(upper) else []
-            self._keep(scoped, key, subset, stated)
-
-    def _add_constraints(self, scoped: ScopedSet, key: Key, subset: Subset, arm: Arm) -> None:
-        with CVXPY_LOCK:
-            self._keep(scoped, key, subset, scoped.set.constraints(self._variable(subset), arm))
-
-    def _add_joint(self, scoped: ScopedSet, subsets: list[tuple[Subset, Arm]]) -> None:
-        with CVXPY_LOCK:
-            for stratum, own in grouped((subset.label, (subset, arm)) for subset, arm in subsets).items():
-                if len(own) < len(self.arms) or not all(len(arm) for _, arm in own):
-                    raise ModelError(
-                        f"{scoped.name} ties the arms together, and one of them has no observations "
-                        f"{f'with {stratum}' if stratum else 'there'}. Merge levels, or widen the query."
-                        + own[0][0].data.sample.table.spelling_hint(scoped.split_by)
-                    )
-                weights = {arm.level: self._variable(subset) for subset, arm in own}
-                returned = scoped.set.constraints(weights, {arm.level: arm for _, arm in own})  # type: ignore[arg-type]
-                first = next(subset for subset, arm in own if data_of(arm).group.weighted)
-                self._keep(scoped, Key(scoped.number, None, first.data.stage.name, stratum, ""), first, returned)
-
-    def weights_of(self, arm: ArmData) -> Any:
+    def weights_of(self, arm: ArmData) -> cp.Variable:
         if arm.place not in self.weights:
             self.weights[arm.place] = cp.Variable(len(arm), name="w", nonneg=True)
         return self.weights[arm.place]
@@ -134,53 +117,158 @@ class StatedConstraints:
         from_same_call = [other for other in self.written if other._replace(label="", place=0) == call]
         return from_same_call.index(key) + 1
 
-    def _variable(self, subset: Subset) -> Any:
-        if not (subset.data.group.weighted and len(subset.data)):
-            return cp.Constant(np.ones(len(subset.data)))
-        w = self.weights_of(next(arm for arm, _ in self.arms if arm.place == subset.data.place))
+    def _requests(self, scoped: ScopedSet) -> list[_Request]:
+        """One for each subset in which the set holds. Only a joint set sees the arms that are not weighted."""
+        requests = []
+        for arm, side in self.arms:
+            if arm.group.weighted or scoped.is_joint:
+                for subset in scoped.subsets(arm):
+                    view = View(subset.data, side, scoped.held_fixed, self.reads)
+                    requests.append(_Request(scoped, subset, Arm(view)))
+        return requests
+
+    def _add_from(self, method: str, request: _Request) -> None:
+        """Call one of the set's methods, and keep the constraints that it gives."""
+        arrays = self.arrays[request.subset.data.place]
+        match method, request.scoped.set:
+            case "limits", Box() as box:
+                arrays.extend(_box_constraints(box, request))
+            case "rows", Linear() as linear:
+                arrays.extend(_linear_constraints(linear, request))
+            case "violated", Lazy() as lazy:
+                arrays.append(_lazy_constraints(lazy, request))
+            case "all_rows", Lazy() as lazy:
+                self._add_written_out(lazy, request)
+            case "constraints", model:
+                with CVXPY_LOCK:
+                    returned = model.constraints(self._subset_weights(request.subset), request.arm)
+                    self._keep(returned, request.key, request)
+
+    def _add_written_out(self, lazy: Lazy, request: _Request) -> None:
+        """Keep all of a lazy set's constraints, as one cvxpy constraint."""
+        matrix, upper = checked_cuts(lazy, lazy.all_rows(request.arm), request.arm)
+        if len(upper):
+            with CVXPY_LOCK:
+                constraint = matrix @ self._subset_weights(request.subset) <= upper
+                self._keep([constraint.set_label("lazy rows")], request.key, request)
+
+    def _add_joint(self, joint: JointSet, requests: list[_Request]) -> None:
+        """Keep a joint set's constraints in one stratum, in which every arm must have observations."""
+        if len(requests) < len(self.arms) or not all(len(request.arm) for request in requests):
+            raise _empty_arm_error(requests[0])
+        arms = {request.arm.level: request.arm for request in requests}
+        first_weighted = next(request for request in requests if request.subset.data.group.weighted)
+        with CVXPY_LOCK:
+            weights = {request.arm.level: self._subset_weights(request.subset) for request in requests}
+            returned = joint.constraints(weights, arms)
+            self._keep(returned, first_weighted.key._replace(level=None), first_weighted)
+
+    def _subset_weights(self, subset: Subset) -> cp.Expression:
+        """The subset's entries of its arm's variable. They are constant ones if the arm is not weighted."""
+        data = subset.data
+        if not (data.group.weighted and len(data)):
+            return cp.Constant(np.ones(len(data)))
+        whole_arm = next(arm for arm, _ in self.arms if arm.place == data.place)
+        w = self.weights_of(whole_arm)
         return w if subset.columns is EVERY else w[subset.columns]
 
-    def _keep(self, scoped: ScopedSet, key: Key, subset: Subset, returned: Any) -> None:
-        """The next call may give a Parameter another value, so each constraint takes the present one now."""
-        constraints, copied = with_present_values(_listed(scoped, returned))
-        if self._copied_variables & (numbers := {each.id for each in copied}):
+    def _keep(self, returned: object, common_key: Key, request: _Request) -> None:
+        """Keep the cvxpy constraints that a set returned.
+
+        The next call may give a Parameter another value, so each constraint takes the present value now.
+        """
+        constraints, copied_variables = with_present_values(_as_list(request.scoped, returned))
+        copied_ids = {variable.id for variable in copied_variables}
+        if self._copied_variable_ids & copied_ids:
             raise ModelError(
-                f"The set {scoped.name} shares a cvxpy Variable whose bounds hold a Parameter. State those bounds as "
-                "constraints, or make the variable inside the function."
+                f"The set {request.scoped.name} shares a cvxpy Variable whose bounds hold a Parameter. State those "
+                "bounds as constraints, or make the variable inside the function."
             )
-        self._copied_variables |= numbers
-        for own, each in zip(_keys(key, [each.label or "" for each in constraints]), constraints, strict=True):
+        self._copied_variable_ids |= copied_ids
+
+        data = request.subset.data
+        labels = [constraint.label or "" for constraint in constraints]
+        for key, constraint in zip(_keys(common_key, labels), constraints, strict=True):
             # All that can be said of no observations is a total that they miss.
-            if len(subset.data) or (each.size and not each.variables() and _has_finite_sides(each)):
-                self.written[own] = with_reliable_atoms(each), subset.data.place
+            if len(data) or _compares_finite_constants(constraint):
+                self.written[key] = WrittenConstraint(with_reliable_atoms(constraint), data.place)
 
 
-def _keys(key: Key, labels: Sequence[str]) -> Iterator[Key]:
-    """A label keeps its key wherever it comes in the list."""
-    earlier = defaultdict[str, Iterator[int]](itertools.count)
-    return (
-        key._replace(label=label, place=next(earlier[label]) if label else at) for at, label in enumerate(labels, 1)
+def _box_constraints(box: Box, request: _Request) -> list[BoxConstraints]:
+    lower, upper = checked_limits(box, request.arm)
+    key = request.key._replace(stratum="")
+    columns = request.subset.columns
+    return [
+        BoxConstraints(key._replace(label="lower limits"), columns, -1, lower),
+        BoxConstraints(key._replace(label="upper limits"), columns, 1, upper),
+    ]
+
+
+def _linear_constraints(linear: Linear, request: _Request) -> list[LinearConstraints]:
+    terms, lower, upper, names = checked_rows(linear, request.arm)
+    if not names:
+        return []
+    # A dual value is for a term's mean, whose denominator in the built-in sets is the total weight that they fix.
+    is_built_in = request.scoped.is_declared("rows")
+    fixes_total = is_built_in and np.all(terms[:, 0] == 1) and np.all(lower[..., 0] == upper[..., 0])
+    denominators = lower[..., 0] if fixes_total else request.subset.data.size
+    units = np.full(len(names), np.ravel(denominators)[0])
+    keys = _keys(request.key, names)
+    return [LinearConstraints.of(keys, terms, lower, upper, columns=request.subset.columns, units=units)]
+
+
+def _lazy_constraints(lazy: Lazy, request: _Request) -> LazyConstraints:
+    key = request.key._replace(label="lazy rows")
+    find = functools.partial(_violated, lazy, request)
+    may_hide = not request.scoped.is_declared("violated")
+    return LazyConstraints(key, request.subset.columns, find, may_hide)
+
+
+def _violated(lazy: Lazy, request: _Request, weights: Floats) -> tuple[sparse.csr_array, Floats]:
+    with blamed_on(request.scoped):
+        return checked_cuts(lazy, lazy.violated(weights, request.arm), request.arm)
+
+
+def _empty_arm_error(request: _Request) -> ModelError:
+    stratum = request.subset.label
+    where = f"with {stratum}" if stratum else "there"
+    return ModelError(
+        f"{request.scoped.name} ties the arms together, and one of them has no observations {where}. "
+        "Merge levels, or widen the query." + request.subset.data.sample.table.spelling_hint(request.scoped.split_by)
     )
 
 
-def _has_finite_sides(constraint: Any) -> bool:
+def _keys(common_key: Key, labels: Sequence[str]) -> list[Key]:
+    """A key for each constraint of a list.
+
+    One with no label is known by its position. One with a label is known by how often that label came earlier, so it
+    keeps its key if a resample's list is longer or shorter.
+    """
+    keys = []
+    n_earlier: Counter[str] = Counter()
+    for position, label in enumerate(labels, start=1):
+        place = n_earlier[label] if label else position
+        keys.append(common_key._replace(label=label, place=place))
+        n_earlier[label] += 1
+    return keys
+
+
+def _compares_finite_constants(constraint: cp.Constraint) -> bool:
+    if not constraint.size or constraint.variables():
+        return False
     return all(np.isfinite(side.value).all() for side in constraint.args)
 
 
-def _violated(scoped: ScopedSet, arm: Arm, weights: Floats) -> tuple[Any, Floats]:
-    with blamed_on(scoped):
-        return checked_cuts(scoped.set, scoped.set.violated(weights, arm), arm)  # type: ignore[attr-defined]
-
-
-def _listed(scoped: ScopedSet, returned: Any) -> list[Any]:
+def _as_list(scoped: ScopedSet, returned: object) -> list[cp.Constraint]:
+    """What a set's ``constraints`` returned, as a list of cvxpy constraints."""
     if returned is None:
         raise ModelError(f"The set {scoped.name} returned nothing. It must return a list of cvxpy constraints.")
     constraints = list(returned) if isinstance(returned, list | tuple | Iterator) else [returned]
-    for each in constraints:
-        if not isinstance(each, cp.Constraint):
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            hint = _PANDAS_HINT if hasattr(constraint, "iloc") else ""
             raise ModelError(
-                f"The set {scoped.name} returned a {type(each).__name__} where a cvxpy constraint belongs. "
-                "Return a list of comparisons that involve w, such as [w <= 2 * arm.nominal]."
-                + (_PANDAS if hasattr(each, "iloc") else "")
+                f"The set {scoped.name} returned a {type(constraint).__name__} where a cvxpy constraint belongs. "
+                f"Return a list of comparisons that involve w, such as [w <= 2 * arm.nominal].{hint}"
             )
     return constraints

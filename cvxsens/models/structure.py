@@ -1,14 +1,15 @@
 """The three structures that a set can state in place of cvxpy constraints, which then derive from the same arrays.
 
-A set may inherit from several. One that overrides ``constraints`` is taken at that method's word, through cvxpy.
+A set may inherit from several. One that overrides ``constraints`` is stated by that method alone, through cvxpy.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -45,27 +46,41 @@ class Rows(NamedTuple):
 
 
 class Structured(ConstraintSet):
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
+    """The base of `Box`, `Linear` and `Lazy`."""
+
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         """The set's arrays, as cvxpy constraints."""
-        stated = []
+        constraints = []
         if isinstance(self, Box):
-            lower, upper = (np.broadcast_to(limit, len(arm)) for limit in checked_limits(self, arm))
-            stated += _between(w, np.maximum(lower, 0), upper)
+            lower, upper = checked_limits(self, arm)
+            lower = np.broadcast_to(np.maximum(lower, 0), len(arm))
+            upper = np.broadcast_to(upper, len(arm))
+            constraints += _between(w, lower, upper)
         if isinstance(self, Linear):
-            terms, lower, upper, _ = checked_rows(self, arm)
-            stated += _between((terms.T * arm.sample_weights) @ w, lower, upper)
+            rows = checked_rows(self, arm)
+            totals = (rows.terms.T * arm.sample_weights) @ w
+            constraints += _between(totals, rows.lower, rows.upper)
         if isinstance(self, Lazy):
             matrix, upper = checked_cuts(self, self.all_rows(arm), arm)
-            stated += [matrix @ w <= upper] if len(upper) else []
-        return stated
+            if len(upper):
+                constraints.append(matrix @ w <= upper)
+        return constraints
 
 
-def _between(expression: Any, lower: Floats, upper: Floats) -> list[Any]:
-    equal = lower == upper
-    exact, above, below = map(np.flatnonzero, (equal, ~equal & np.isfinite(lower), ~equal & np.isfinite(upper)))
-    stated = [expression[exact] == lower[exact]] if len(exact) else []
-    stated += [expression[above] >= lower[above]] if len(above) else []
-    return stated + ([expression[below] <= upper[below]] if len(below) else [])
+def _between(expression: cp.Expression, lower: Floats, upper: Floats) -> list[cp.Constraint]:
+    """``lower <= expression <= upper``, with equations where the two are equal, and without the infinite sides."""
+    is_equation = lower == upper
+    fixed = np.flatnonzero(is_equation)
+    bounded_below = np.flatnonzero(~is_equation & np.isfinite(lower))
+    bounded_above = np.flatnonzero(~is_equation & np.isfinite(upper))
+    constraints = []
+    if len(fixed):
+        constraints.append(expression[fixed] == lower[fixed])
+    if len(bounded_below):
+        constraints.append(expression[bounded_below] >= lower[bounded_below])
+    if len(bounded_above):
+        constraints.append(expression[bounded_above] <= upper[bounded_above])
+    return constraints
 
 
 class Box(Structured):
@@ -125,13 +140,13 @@ class Lazy(Structured):
     """
 
     @abstractmethod
-    def violated(self, w: Floats, arm: Arm) -> tuple[Any, ArrayLike]:
+    def violated(self, w: Floats, arm: Arm) -> tuple[ArrayLike | sparse.sparray, ArrayLike]:
         """Some of the constraints ``matrix @ w <= upper`` that the candidate weights violate, as ``(matrix, upper)``.
 
         The matrix may be dense or SciPy sparse. Return the worst at least, and nothing only if none is violated.
         """
 
-    def all_rows(self, arm: Arm) -> tuple[Any, ArrayLike]:
+    def all_rows(self, arm: Arm) -> tuple[ArrayLike | sparse.sparray, ArrayLike]:
         """Every constraint, in the same form. It is needed only by ``constraints`` and `Study.problem`."""
         raise ModelError(
             f"{name_of(self)} does not list all its constraints. Give it an all_rows method to write it out."
@@ -141,11 +156,13 @@ class Lazy(Structured):
 STATING_METHODS = {Box: "limits", Linear: "rows", Lazy: "violated"}
 
 
-def checked_limits(box: Any, arm: Arm) -> tuple[Floats, Floats]:
+def checked_limits(box: Box, arm: Arm) -> tuple[Floats, Floats]:
+    """The set's least and greatest weights, as arrays of floats."""
     limits = box.limits(arm)
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise ModelError(f"{name_of(box)}.limits must return (lower, upper).")
-    lower, upper = (np.asarray(limit, float) for limit in limits)
+    lower = np.asarray(limits[0], float)
+    upper = np.asarray(limits[1], float)
     for limit in (lower, upper):
         if limit.shape not in ((), data_of(arm).sample_weights.shape):
             raise ModelError(
@@ -159,53 +176,84 @@ def checked_limits(box: Any, arm: Arm) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def checked_rows(linear: Any, arm: Arm) -> tuple[Floats, Floats, Floats, list[str]]:
-    stated = linear.rows(arm)
-    if not isinstance(stated, tuple) or len(stated) not in (3, 4):
+class CheckedRows(NamedTuple):
+    """`Rows` as arrays of floats, with a name and both limits for every term, and in every resample of a block."""
+
+    terms: Floats
+    lower: Floats
+    upper: Floats
+    names: list[str]
+
+
+def checked_rows(linear: Linear, arm: Arm) -> CheckedRows:
+    returned = linear.rows(arm)
+    if not isinstance(returned, tuple) or len(returned) not in (3, 4):
         raise ModelError(f"{name_of(linear)}.rows must return cs.Rows(terms, lower, upper).")
-    rows = Rows(*stated)
+    rows = Rows(*returned)
     terms = np.asarray(rows.terms, float)
-    terms = terms[:, None] if terms.ndim == 1 else terms
+    if terms.ndim == 1:
+        terms = terms[:, None]
     if terms.ndim != 2 or len(terms) != len(arm):
         raise ModelError(
             f"{name_of(linear)} gave terms of shape {terms.shape}. They need a row for each of the arm's "
             f"{len(arm):,} observations, and a column for each constraint."
         )
-    shape = (*data_of(arm).sample_weights.shape[:-1], terms.shape[1])
-    lower, upper = np.asarray(rows.lower, float), np.asarray(rows.upper, float)
-    names = getattr(rows.terms, "columns", None) if rows.names is None else rows.names
-    names = [f"row {place}" for place in range(1, shape[-1] + 1)] if names is None else list(map(str, names))
-    if {lower.shape, upper.shape} - {(), shape} or len(names) != shape[-1]:
+
+    n_terms = terms.shape[1]
+    block_shape = data_of(arm).sample_weights.shape[:-1]
+    shape = (*block_shape, n_terms)
+    lower = np.asarray(rows.lower, float)
+    upper = np.asarray(rows.upper, float)
+    names = _term_names(rows, n_terms)
+    if lower.shape not in ((), shape) or upper.shape not in ((), shape) or len(names) != n_terms:
         raise ModelError(
-            f"{name_of(linear)} must give one lower limit, upper limit and name for each of its {shape[-1]} terms."
+            f"{name_of(linear)} must give one lower limit, upper limit and name for each of its {n_terms} terms."
         )
     if not (np.isfinite(terms).all() and np.all(lower < np.inf) and np.all(upper > -np.inf)):
         raise ModelError(
             f"{name_of(linear)} gave terms or limits that are NaN or infinite.{missing_hint(data_of(arm))}"
         )
-    return terms, np.broadcast_to(lower, shape), np.broadcast_to(upper, shape), names
+    return CheckedRows(terms, np.broadcast_to(lower, shape), np.broadcast_to(upper, shape), names)
 
 
-def checked_cuts(lazy: Any, stated: Any, arm: Arm) -> tuple[Any, Floats]:
-    if not isinstance(stated, tuple | list) or len(stated) != 2:
+def _term_names(rows: Rows, n_terms: int) -> list[str]:
+    """The names that were given, or else a DataFrame's column names, or else numbered ones."""
+    names = rows.names
+    if names is None:
+        names = getattr(rows.terms, "columns", None)
+    if names is None:
+        return [f"row {number}" for number in range(1, n_terms + 1)]
+    return [str(name) for name in names]
+
+
+def checked_cuts(lazy: Lazy, returned: object, arm: Arm) -> tuple[sparse.csr_array, Floats]:
+    """What the set's ``violated`` or ``all_rows`` returned, as a sparse matrix and an upper limit for each row."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ModelError(f"{name_of(lazy)} must return (matrix, upper), with no rows if none is violated.")
-    matrix = stated[0] if sparse.issparse(stated[0]) else np.atleast_2d(stated[0])
+    matrix, upper = returned
+    if not sparse.issparse(matrix):
+        matrix = np.atleast_2d(matrix)
     if 0 in matrix.shape:
         return sparse.csr_array((0, len(arm))), np.zeros(0)
-    matrix, upper = sparse.csr_array(matrix, dtype=float), np.asarray(stated[1], float)
-    if matrix.shape[1] != len(arm) or upper.shape not in ((), matrix.shape[:1]):
+
+    matrix = sparse.csr_array(matrix, dtype=float)
+    upper = np.asarray(upper, float)
+    n_constraints, n_columns = matrix.shape
+    if n_columns != len(arm) or upper.shape not in ((), (n_constraints,)):
         raise ModelError(
             f"{name_of(lazy)} gave a matrix of shape {matrix.shape} and limits of shape {upper.shape}. It needs a "
             f"column for each of the arm's {len(arm):,} observations, and a limit for each constraint."
         )
     if not (np.isfinite(matrix.data).all() and np.isfinite(upper).all()):
         raise ModelError(f"{name_of(lazy)} gave constraints that are NaN or infinite.{missing_hint(data_of(arm))}")
-    return matrix, np.broadcast_to(upper, matrix.shape[:1])
+    return matrix, np.broadcast_to(upper, n_constraints)
 
 
 def missing_hint(arm: ArmData) -> str:
-    gaps = arm.sample.frame.iloc[arm.observations].isna().any()
+    """The likely causes of a NaN in a set's constraints, as sentences to add to the error."""
     hint = " Look for a division by zero, or a logarithm or root outside its range."
-    if gaps.any():
-        hint += f" If it reads any of these columns, they have missing values: {listing(gaps.index[gaps])}."
+    has_missing = arm.sample.frame.iloc[arm.observations].isna().any()
+    if has_missing.any():
+        columns = listing(has_missing.index[has_missing])
+        hint += f" If it reads any of these columns, they have missing values: {columns}."
     return hint

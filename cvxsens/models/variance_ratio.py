@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -43,16 +42,21 @@ class VarianceRatio(ConstraintSet):
         arguments.settle(self, r2=arguments.number("VarianceRatio's r2", self.r2, 0, 1, "It is a share of variance."))
 
     @Declaration(ball=lambda self: BallShape(VarianceBall, self.r2), exempt_totals=True)
-    def constraints(self, w: Any, arm: Arm) -> list[Any]:
-        share, error = arm.sample_weights / arm.sample_weights.sum(), w - arm.nominal
-        centred = arm.nominal - share @ arm.nominal
-        radius = np.sqrt(share @ centred**2 * self.r2 / (1 - self.r2))
-        if radius <= 1e-9 * (share @ arm.nominal):
+    def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
+        share = arm.sample_weights / arm.sample_weights.sum()
+        nominal_mean = share @ arm.nominal
+        centred = arm.nominal - nominal_mean
+        nominal_variance = share @ centred**2
+        greatest_sd = np.sqrt(nominal_variance * self.r2 / (1 - self.r2))
+
+        error = w - arm.nominal
+        if greatest_sd <= 1e-9 * nominal_mean:
             return [(error == 0).set_label("no error")]
+        error_sd = cp.norm(cp.multiply(np.sqrt(share), error))
         return [
             (share @ error == 0).set_label("mean"),
             ((share * centred) @ error == 0).set_label("covariance"),
-            (cp.norm(cp.multiply(np.sqrt(share), error)) <= radius).set_label("standard deviation"),
+            (error_sd <= greatest_sd).set_label("standard deviation"),
         ]
 
     @property

@@ -44,7 +44,7 @@ def test_the_quick_search_gives_only_true_pairs(units):
     ids=repr,
 )
 def test_every_pair_holds_and_the_bounds_are_those_without_a_guess(others, constant, monkeypatch):
-    monkeypatch.setattr(lipschitz, "_MANY_ROWS", 0)
+    monkeypatch.setattr(lipschitz, "MANY_OBSERVATIONS", 0)
     table = table_of(260)
     study = cs.Study(table, outcome="y", treatment="z", covariates="x", estimand="att")
     bounds = study.bounds(others & cs.Lipschitz(constant))
