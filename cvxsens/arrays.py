@@ -22,7 +22,7 @@ _CELLS_IN_CACHE = 60_000
 _ROWS_IN_CACHE = 8192
 
 
-def is_rounding(total: Floats | float, size_of_terms: Floats | float) -> Bools:
+def is_rounding(total: Floats | Ints | float, size_of_terms: Floats | Ints | float) -> Bools:
     """Whether a sum is zero but for rounding. Its own size cannot tell, since it may be in tiny units."""
     return (np.abs(total) <= ROUNDING * size_of_terms) & np.isfinite(total)
 

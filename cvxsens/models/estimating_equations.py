@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of, design_of, known_target
+from cvxsens.arrays import Floats
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.models.base import SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration
@@ -57,6 +58,7 @@ class EstimatingEquations(Linear):
         data = data_of(arm)
         design = design_of(data, self.terms, pretreatment=True)
         terms = design.standard[data.observations]
+        totals: Floats
         if self.target == "nominal":
             totals = (arm.sample_weights * arm.nominal) @ terms
         else:

@@ -181,12 +181,12 @@ class Lipschitz(Box, Lazy):
                 + ".",
                 argument="on",
             )
-        is_complete = ~np.isnan(points).any(axis=1)
+        complete = np.flatnonzero(~np.isnan(points).any(axis=1))
         standard = (points[:, used] - mean[used]) / sd[used]
         if self.metric == "mahalanobis":
-            return _whitened(standard, is_complete, sample.sample_weights)
+            return _whitened(standard, complete, sample.sample_weights)
         if self.coordinates is None:
-            used = used[_is_distinct(standard[is_complete])]
+            used = used[_is_distinct(standard[complete])]
         if self.scale:
             return points[:, used] / sd[used]
         return points[:, used]
@@ -242,12 +242,12 @@ def _moments_where_known(points: Floats, sample_weights: Floats) -> tuple[Floats
     return mean, sd
 
 
-def _whitened(standard: Floats, is_complete: Bools, sample_weights: Floats) -> Floats:
+def _whitened(standard: Floats, complete: Ints, sample_weights: Floats) -> Floats:
     """The points in coordinates that are uncorrelated, with variance 1, over the complete observations."""
-    weights = sample_weights[is_complete]
-    to_basis = orthonormaliser(standard[is_complete] * np.sqrt(weights)[:, None]).to_basis
+    weights = sample_weights[complete]
+    to_basis = orthonormaliser(standard[complete] * np.sqrt(weights)[:, None]).to_basis
     uncorrelated = standard @ to_basis
-    _, sd = mean_and_sd(uncorrelated[is_complete], weights, len(weights))
+    _, sd = mean_and_sd(uncorrelated[complete], weights, len(weights))
     return uncorrelated / sd
 
 

@@ -25,7 +25,7 @@ from cvxsens.models.function import JointSet
 from cvxsens.models.scoped import Key, ScopedSet
 from cvxsens.models.scopes import Subset
 from cvxsens.models.structure import Box, Lazy, Linear, checked_cuts, checked_limits, checked_rows
-from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LazyConstraints, LinearConstraints
+from cvxsens.solve.constraints import EVERY, BoxConstraints, LazyConstraints, LinearConstraints
 
 _PANDAS_HINT = " pandas and cvxpy do not mix: take .to_numpy() of each column."
 
@@ -78,7 +78,7 @@ class StatedConstraints:
 
     def __init__(self, arms: Sequence[tuple[ArmData, Side]]) -> None:
         self.arms = arms
-        self.arrays: dict[int, list[Constraints]] = defaultdict(list)
+        self.arrays: dict[int, list[BoxConstraints | LinearConstraints | LazyConstraints]] = defaultdict(list)
         """The constraints that were given as arrays, by the arm's place."""
         self.written: dict[Key, WrittenConstraint] = {}
         """The constraints that were written in cvxpy."""
