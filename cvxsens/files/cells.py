@@ -11,6 +11,7 @@ Cell = str | int | float
 # "None" is left out on purpose: it is a common name for a treatment level.
 _MISSING = re.compile(r"|\.|na|n/a|#n/a|<na>|[-+]?nan|null|\\n", re.IGNORECASE)
 _INVISIBLE = str.maketrans("\xa0\u202f\u2009\u3000", "    ", "\ufeff\u200b\u200e\u200f")
+# Full-width characters, dashes and the curly apostrophe, as their ASCII forms.
 _PLAIN_FORMS = {full: full - 0xFEE0 for full in range(0xFF01, 0xFF5F)} | str.maketrans("−–’", "--'")
 
 
@@ -24,7 +25,9 @@ class Covered(str):
     @classmethod
     def by(cls, block: str, shown: Cell, from_above: bool) -> Covered:
         cell = cls()
-        cell.block, cell.shown, cell.from_above = block, shown, from_above
+        cell.block = block
+        cell.shown = shown
+        cell.from_above = from_above
         return cell
 
 
@@ -37,11 +40,9 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     if thousands == ",":
         # The Indian style, as in 1,23,456.
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
-    return re.compile(
-        rf"[-+]?(?:(?:{grouped})(?:[{decimal}]\d*)?|(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
-        r"|inf(?:inity)?)",
-        re.IGNORECASE | re.ASCII,
-    )
+    with_groups = rf"(?:{grouped})(?:[{decimal}]\d*)?"
+    without_groups = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{with_groups}|{without_groups}|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -50,7 +51,9 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 
 def clean(text: str) -> str:
     """Text without padding, and with accents and spaces in one form, so that labels that look alike are alike."""
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
 def parse_number(cell: Cell, decimal: str) -> int | float | None:
@@ -61,7 +64,8 @@ def parse_number(cell: Cell, decimal: str) -> int | float | None:
     if not _NUMBERS[decimal].fullmatch(text):
         return None
     text = text.translate(_TO_PYTHON[decimal])
-    return int(text) if len(text) < 100 and text.lstrip("+-").isdigit() else float(text)
+    is_integer = len(text) < 100 and text.lstrip("+-").isdigit()
+    return int(text) if is_integer else float(text)
 
 
 def is_missing(cell: Cell) -> bool:
@@ -70,7 +74,11 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or any(parse_number(clean(cell), decimal) is not None for decimal in ".,")
+    """Whether it is a number under either decimal mark."""
+    if not isinstance(cell, str):
+        return True
+    text = clean(cell)
+    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
 
 
 def is_word(cell: Cell) -> bool:

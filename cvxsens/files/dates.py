@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +57,7 @@ def with_dates(
     return table
 
 
-def _dates(counts: Any, origin: np.datetime64, unit: int) -> Any:
+def _dates(counts: pd.Series, origin: np.datetime64, unit: int) -> np.ndarray:
     milliseconds = (counts * unit).round()
     is_early = milliseconds < (_FIRST_DATE - origin).astype(float)
     is_late = milliseconds > (_LAST_DATE - origin).astype(float)
@@ -72,7 +71,7 @@ def _dates(counts: Any, origin: np.datetime64, unit: int) -> Any:
     return origin + milliseconds.to_numpy().astype("timedelta64[ms]")
 
 
-def stata_dates(counts: Any, converted: Any) -> Any:
+def stata_dates(counts: pd.Series, converted: pd.Series) -> pd.Series:
     """A column as pandas ``converted`` it, unless it holds durations.
 
     Stata has no format for a duration: it is a clock time, in milliseconds from the start of 1960. pandas does not

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
 from cvxsens.errors import warn
 
-ValueLabels = Mapping[Any, str]
+ValueLabels = Mapping[Hashable, str]
 
 _NO_ANSWER = re.compile(
     r"refus|declin|know|miss|skip|invalid|inap|prefer not|\b(?:n/?a|dk|niu)\b"
@@ -21,36 +20,40 @@ _SHOWN_AT_EACH_END = 5
 
 
 def warn_of_labels(table: pd.DataFrame, labels: Mapping[str, ValueLabels], program: str) -> None:
-    pairs = []
+    binary_columns = []
     for name, known in labels.items():
         codes = sorted(table[name].dropna().unique())
-        found = {code: known[code] for code in codes if code in known}
-        if not found:
+        labelled = {code: known[code] for code in codes if code in known}
+        if not labelled:
             continue
-        if len(found) < len(codes):
-            rows = int(table[name].isin(list(found)).sum())
+        meanings = _meanings(labelled)
+        if len(labelled) < len(codes):
+            n_rows = int(table[name].isin(list(labelled)).sum())
             warn(
-                f"Column {name!r} has values with {program} labels ({_meanings(found)}) in {rows:,} of its rows, and "
+                f"Column {name!r} has values with {program} labels ({meanings}) in {n_rows:,} of its rows, and "
                 "they count as they stand, like its other values. If a label means no answer, make that value missing."
             )
         elif len(codes) <= 2:
-            pairs.append(f"{name} ({_meanings(found)})")
+            binary_columns.append(f"{name} ({meanings})")
         else:
             warn(
-                f"Column {name!r} is read as its codes, not as its {program} labels ({_meanings(found)}). "
+                f"Column {name!r} is read as its codes, not as its {program} labels ({meanings}). "
                 f"If it is a covariate whose codes are categories, write C({name})."
             )
-    if pairs:
-        warn(f"These columns are read as their codes, not as their {program} labels: {'; '.join(pairs)}.")
+    if binary_columns:
+        warn(f"These columns are read as their codes, not as their {program} labels: {'; '.join(binary_columns)}.")
 
 
 def _meanings(labels: ValueLabels) -> str:
     """Of a long list, the labels that say that there is no answer, and both ends, where surveys put such codes."""
-    ends = {*list(labels)[:_SHOWN_AT_EACH_END], *list(labels)[-_SHOWN_AT_EACH_END:]}
-    shown = [
-        f"{code if isinstance(code, str) else format(code, '.15g')} = {label}"
-        for code, label in labels.items()
-        if code in ends or _NO_ANSWER.search(label)
-    ]
-    rest = len(labels) - len(shown)
-    return ", ".join([*shown, f"and {rest:,} more"] if rest else shown)
+    codes = list(labels)
+    ends = codes[:_SHOWN_AT_EACH_END] + codes[-_SHOWN_AT_EACH_END:]
+    shown = []
+    for code, label in labels.items():
+        if code in ends or _NO_ANSWER.search(label):
+            spelling = code if isinstance(code, str) else f"{code:.15g}"
+            shown.append(f"{spelling} = {label}")
+    n_left_out = len(labels) - len(shown)
+    if n_left_out:
+        shown.append(f"and {n_left_out:,} more")
+    return ", ".join(shown)

@@ -20,7 +20,9 @@ def optional_reader(module: str, suffix: str) -> ModuleType:
 
 
 def read_as(what: str, remedy: str = "Export it again, or save it as CSV.") -> AbstractContextManager[None]:
-    # These readers raise errors of almost any class on a damaged file.
-    return foreign_code(
-        lambda error: DataError(f"it is damaged, or is not {what} ({str(error)[:100]}). " + remedy), Warning
-    )
+    """Word any failure inside the block: these readers raise errors of almost any class on a damaged file."""
+
+    def explain(error: Exception) -> DataError:
+        return DataError(f"it is damaged, or is not {what} ({str(error)[:100]}). " + remedy)
+
+    return foreign_code(explain, Warning)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -24,8 +25,15 @@ _SIGNATURES = {
     b"$FL3": "sav",
     b"HEADER RECORD*": "xpt",
 }
-_SUFFIXES = {".xlsm": "xlsx", ".zsav": "sav"} | {
-    f".{kind}": kind for kind in ("xlsx", "parquet", "dta", "sav", "sas7bdat", "xpt")
+_SUFFIXES = {
+    ".xlsx": "xlsx",
+    ".xlsm": "xlsx",
+    ".parquet": "parquet",
+    ".dta": "dta",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xpt",
 }
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx with no password, or as CSV",
@@ -33,31 +41,32 @@ _UNREADABLE = {
     b"**COMPRESSED**": "a SAS file from PROC CPORT, which only SAS reads. Save it as .sas7bdat or CSV",
     b"%PDF": "a PDF. Export the table as CSV",
 }
-
-
-def _read_text(
-    content: bytes, encoding: str | None, separator: str | None, decimal: str | None, needed: Collection[str] | None
-) -> pd.DataFrame:
-    rows, separator = split_rows(decode(content, encoding, needed or ()), separator, needed or ())
-    return build_table(rows, decimal=decimal, needed=needed, expect_point=separator == ",")
-
-
-def _read_sheet(
-    content: bytes, sheet: str | int | None, decimal: str | None, needed: Collection[str] | None
-) -> pd.DataFrame:
-    return build_table(read_workbook(content, sheet, needed or ()), decimal=decimal, needed=needed, unit="row")
-
-
-# Each format's reader, and the arguments of `read_table` that it takes.
-_READERS: dict[str, tuple[Callable[..., pd.DataFrame], list[str]]] = {
-    "text": (_read_text, ["encoding", "separator", "decimal", "needed"]),
-    "xlsx": (_read_sheet, ["sheet", "decimal", "needed"]),
-    "sas7bdat": (read_sas, ["encoding", "needed"]),
-    "xpt": (read_transport, ["encoding", "needed"]),
-    "sav": (read_spss, ["encoding", "needed"]),
-    "dta": (read_stata, ["encoding", "needed"]),
-    "parquet": (read_parquet, []),
+_STATISTICAL_READERS = {"dta": read_stata, "sav": read_spss, "sas7bdat": read_sas, "xpt": read_transport}
+_OPTIONS_TAKEN = {
+    "text": ["encoding", "separator", "decimal"],
+    "xlsx": ["sheet", "decimal"],
+    "parquet": [],
+    **{kind: ["encoding"] for kind in _STATISTICAL_READERS},
 }
+
+
+@dataclass(frozen=True)
+class _Options:
+    """What the user says of a file. None leaves an option to be detected."""
+
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    sheet: str | int | None
+
+    def check(self, kind: str) -> None:
+        for name, value in asdict(self).items():
+            if value is not None and name not in _OPTIONS_TAKEN[kind]:
+                raise DataError(argument(name) + f" does not apply to {kind} files. Leave it out.", argument=name)
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f"{self.decimal!r} is not a decimal mark. " + CHOOSE_A_MARK, argument="decimal")
+        if self.encoding is not None:
+            _require_encoding(self.encoding)
 
 
 def read_table(
@@ -102,26 +111,37 @@ def read_table(
         If a legacy code page had to be guessed, ``NA`` is kept as a level, or the values of a used column have labels.
     """
     file = Path(path)
-    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet, "needed": needed}
+    options = _Options(encoding, separator, decimal, sheet)
     try:
         content = _content(file)
         kind = _kind(file, content)
-        read, taken = _READERS[kind]
-        for name, value in options.items():
-            if value is not None and name not in [*taken, "needed"]:
-                raise DataError(argument(name) + f" does not apply to {kind} files. Leave it out.", argument=name)
-        if decimal not in (None, ".", ","):
-            raise DataError(f"{decimal!r} is not a decimal mark. " + CHOOSE_A_MARK, argument="decimal")
-        if encoding is not None:
-            _require_encoding(encoding)
-        table = read(content, **{name: options[name] for name in taken})
+        options.check(kind)
+        table = _read(content, kind, options, needed)
         if table.empty:
             raise DataError("there are no rows of data. Check the export that made the file.")
     except DataError as error:
-        parts = Message(f"Cannot read {file}: ", str(error)).parts
-        one_line = Message(*(" ".join(part.splitlines()) if isinstance(part, str) else part for part in parts))
-        raise DataError(one_line, argument=error.argument, columns=error.columns) from error.__cause__
+        message = _on_one_line(Message(f"Cannot read {file}: ", str(error)))
+        raise DataError(message, argument=error.argument, columns=error.columns) from error.__cause__
     return table
+
+
+def _read(content: bytes, kind: str, options: _Options, needed: Collection[str] | None) -> pd.DataFrame:
+    if kind in _STATISTICAL_READERS:
+        return _STATISTICAL_READERS[kind](content, options.encoding, needed)
+    if kind == "parquet":
+        return read_parquet(content)
+    known_names = needed or ()
+    if kind == "xlsx":
+        rows = read_workbook(content, options.sheet, known_names)
+        return build_table(rows, decimal=options.decimal, needed=needed, unit="row")
+    text = decode(content, options.encoding, known_names)
+    rows, separator = split_rows(text, options.separator, known_names)
+    return build_table(rows, decimal=options.decimal, needed=needed, expect_point=separator == ",")
+
+
+def _on_one_line(message: Message) -> Message:
+    parts = [" ".join(part.splitlines()) if isinstance(part, str) else part for part in message.parts]
+    return Message(*parts)
 
 
 def _require_encoding(encoding: str) -> None:

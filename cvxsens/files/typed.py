@@ -6,7 +6,8 @@ import codecs
 import io
 import re
 import tempfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,32 +25,49 @@ from cvxsens.files.recoding import BYTE_FOR_BYTE, recoded, recoded_values
 
 _TRY_AN_ENCODING = "Pass " + argument("encoding") + " if its text is at fault, or export it again."
 _STATA_IN_UTF8 = re.compile(rb"<stata_dta><header><release>(?!117)")
+_TRANSPORT_RECORD_BYTES = 80
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A file as pyreadstat reads it: the values, each column's display format, and the labels of its codes."""
+
+    table: pd.DataFrame
+    formats: list[str | None]
+    labels: Mapping[str, ValueLabels]
 
 
 def read_stata(content: bytes, encoding: str | None, needed: Collection[str] | None) -> pd.DataFrame:
     """A Stata file's values as Stata computes with them: codes, not labels, and every missing code missing."""
-    if encoding and _STATA_IN_UTF8.match(content):
-        if codecs.lookup(encoding).name != "utf-8":
-            raise DataError(
-                "files from Stata 14 or later are in UTF-8. Leave " + argument("encoding") + " out.",
-                argument="encoding",
-            )
-        encoding = None
+    encoding = _stata_encoding(content, encoding)
     with read_as("a Stata file"):
         stored = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
         names = {name: _column_name(name, encoding) for name in stored}
         used = used_columns(names.values(), needed)
-        codes = stored[[name for name in stored.select_dtypes("number") if names[name] in used]]
+        used_numeric = [name for name in stored.select_dtypes("number") if names[name] in used]
+        codes = stored[used_numeric]
         labels = _stata_labels(content, codes)
     table = _tidy(stored, encoding, needed)
     _warn_of_labels(table, labels, "Stata", encoding)
-    for name, converted in _with_stata_dates(content, codes).items():
-        table[names[name]] = stata_dates(table[names[name]], converted)
+    for stored_name, converted in _with_stata_dates(content, codes).items():
+        name = names[stored_name]
+        table[name] = stata_dates(table[name], converted)
     return table
 
 
+def _stata_encoding(content: bytes, encoding: str | None) -> str | None:
+    """The encoding in which to decode the text again. It is None for the newer files, which pandas reads rightly."""
+    if not encoding or not _STATA_IN_UTF8.match(content):
+        return encoding
+    if codecs.lookup(encoding).name != "utf-8":
+        raise DataError(
+            "files from Stata 14 or later are in UTF-8. Leave " + argument("encoding") + " out.", argument="encoding"
+        )
+    return None
+
+
 def _with_stata_dates(content: bytes, codes: pd.DataFrame) -> pd.DataFrame:
-    """These columns alone, so that an odd date in another does no harm."""
+    """These columns with their dates converted. No other is read, so an odd date in one does no harm."""
     if codes.empty:
         return codes
     try:
@@ -62,52 +80,48 @@ def _with_stata_dates(content: bytes, codes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stata_labels(content: bytes, codes: pd.DataFrame) -> dict[str, ValueLabels]:
-    """pandas does not say which labels are a column's, but it applies them."""
+    """Each column's labels. pandas does not say which those are, so they are read off the labelled values."""
     with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         if codes.empty or not reader.value_labels():
             return {}
-        # It refuses a column in which two codes share a label, so each label gets its code for the while.
+        # It refuses a column in which two codes share a label, so each label is prefixed with its code.
         for labels in reader.value_labels().values():
             labels.update({code: f"{code}\0{label}" for code, label in labels.items()})
         labelled = reader.read(len(codes), columns=list(codes), convert_dates=False)
-    return {
-        name: {
-            code: label.rpartition("\0")[2]
-            for code, label in zip(codes[name], labelled[name], strict=True)
-            if isinstance(label, str)
-        }
-        for name in labelled.select_dtypes("category")
-    }
+    by_column: dict[str, ValueLabels] = {}
+    for name in labelled.select_dtypes("category"):
+        pairs = zip(codes[name], labelled[name], strict=True)
+        by_column[name] = {code: label.rpartition("\0")[2] for code, label in pairs if isinstance(label, str)}
+    return by_column
 
 
 def read_spss(content: bytes, encoding: str | None, needed: Collection[str] | None) -> pd.DataFrame:
     """An SPSS file's values as SPSS computes with them: codes, not labels, and declared missing values missing."""
     pyreadstat = optional_reader("pyreadstat", ".sav")
     with read_as("an SPSS file", _TRY_AN_ENCODING):
-        stored, about = _from_a_path(pyreadstat.read_sav, content, BYTE_FOR_BYTE if encoding else None)
-    table = _tidy(stored, encoding, needed)
+        stored = _read_with(pyreadstat.read_sav, content, BYTE_FOR_BYTE if encoding else None)
+    table = _tidy(stored.table, encoding, needed)
     used = used_columns(table.columns, needed)
-    labels = {name: own for name, own in about.variable_value_labels.items() if _column_name(name, encoding) in used}
+    labels = {name: known for name, known in stored.labels.items() if _column_name(name, encoding) in used}
     _warn_of_labels(table, labels, "SPSS", encoding)
-    return with_dates(table, [about.original_variable_types[name] for name in stored], SPSS, used)
+    return with_dates(table, stored.formats, SPSS, used)
 
 
 def read_transport(content: bytes, encoding: str | None, needed: Collection[str] | None) -> pd.DataFrame:
-    """pandas is passed over here because it reads a zero as 5.4e-79."""
+    """A SAS transport file's values. pandas is not used, because it reads a zero as 5.4e-79."""
     pyreadstat = optional_reader("pyreadstat", ".xpt")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("it holds several data sets. Export the one that you need to a file of its own.")
     with read_as("a SAS transport file"):
-        if len(content) % 80:
+        if len(content) % _TRANSPORT_RECORD_BYTES:
             raise ValueError("its last record is cut short")
-        stored, about = _from_a_path(pyreadstat.read_xport, content, BYTE_FOR_BYTE)
-    table = _tidy(stored, encoding or _transport_encoding(stored), needed)
-    formats = [about.original_variable_types[name] for name in stored]
-    return with_dates(table, formats, SAS, used_columns(table.columns, needed))
+        stored = _read_with(pyreadstat.read_xport, content, BYTE_FOR_BYTE)
+    table = _tidy(stored.table, encoding or _transport_encoding(stored.table), needed)
+    return with_dates(table, stored.formats, SAS, used_columns(table.columns, needed))
 
 
 def _transport_encoding(stored: pd.DataFrame) -> str:
-    """The format does not record its encoding."""
+    """UTF-8 if all the text is valid in it, and else cp1252. The format does not record its encoding."""
     values = stored.select_dtypes(exclude="number").to_numpy().ravel()
     try:
         for text in dict.fromkeys([*stored.columns, *values]):
@@ -122,13 +136,15 @@ def _transport_encoding(stored: pd.DataFrame) -> str:
     return "utf-8"
 
 
-def _from_a_path(read: Callable[..., Any], content: bytes, encoding: str | None) -> Any:
-    """pyreadstat needs a file that it can seek in, and the user's may be a pipe."""
+def _read_with(read: Callable[..., tuple[pd.DataFrame, Any]], content: bytes, encoding: str | None) -> _Stored:
+    """Run one of pyreadstat's readers on a copy. It needs a file that it can seek in, and the user's may be a pipe."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         path.write_bytes(content)
         # Its own conversion wraps a duration at 24 hours, and stops at an odd date in any column.
-        return read(str(path), encoding=encoding, disable_datetime_conversion=True)
+        table, metadata = read(str(path), encoding=encoding, disable_datetime_conversion=True)
+    formats = [metadata.original_variable_types[name] for name in table]
+    return _Stored(table, formats, metadata.variable_value_labels)
 
 
 def read_sas(content: bytes, encoding: str | None, needed: Collection[str] | None) -> pd.DataFrame:
@@ -150,7 +166,9 @@ def read_parquet(content: bytes) -> pd.DataFrame:
         table = parquet.ParquetFile(io.BytesIO(content)).read().to_pandas(integer_object_nulls=True)
     # pandas restores a saved index, which to every other program is an ordinary column.
     named = [name for name in table.index.names if name is not None and name not in table.columns]
-    return _tidy(table.reset_index(named) if named else table)
+    if named:
+        table = table.reset_index(named)
+    return _tidy(table)
 
 
 def _column_name(stored: object, encoding: str | None) -> str:
@@ -158,13 +176,13 @@ def _column_name(stored: object, encoding: str | None) -> str:
 
 
 def _warn_of_labels(table: pd.DataFrame, stored: Mapping[str, ValueLabels], program: str, encoding: str | None) -> None:
-    def decoded(value: Any) -> Any:
-        return recoded(value, encoding) if isinstance(value, str) else value
+    def decoded(code: Hashable) -> Hashable:
+        return recoded(code, encoding) if isinstance(code, str) else code
 
-    labels = {
-        _column_name(name, encoding): {decoded(code): decoded(label) for code, label in own.items()}
-        for name, own in stored.items()
-    }
+    labels: dict[str, ValueLabels] = {}
+    for stored_name, known in stored.items():
+        name = _column_name(stored_name, encoding)
+        labels[name] = {decoded(code): recoded(label, encoding) for code, label in known.items()}
     warn_of_labels(table, labels, program)
 
 
@@ -174,14 +192,16 @@ def _tidy(table: pd.DataFrame, encoding: str | None = None, needed: Collection[s
     An ``encoding`` is that of text which was read byte for byte.
     """
     table = table.reset_index(drop=True).rename(columns=lambda name: _column_name(name, encoding))
-    if table.columns.has_duplicates:
-        raise DataError(f"more than one column is named {table.columns[table.columns.duplicated()][0]!r}. Rename one.")
+    repeated = table.columns[table.columns.duplicated()]
+    if len(repeated):
+        raise DataError(f"more than one column is named {repeated[0]!r}. Rename one.")
     used = used_columns(table.columns, needed)
     for name, column in table.items():
         held = pd.api.types.infer_dtype(column)
         if held == "decimal":
             numbers = column.astype(np.float64)
-            table[name] = column.map(str, na_action="ignore") if numbers.abs().max() >= 2**53 else numbers
+            loses_digits = numbers.abs().max() >= 2**53
+            table[name] = column.map(str, na_action="ignore") if loses_digits else numbers
         elif held == "string":
             texts = recoded_values(column, encoding, is_used=name in used)
             table[name] = texts.map(lambda text: clean(text) or None, na_action="ignore")
