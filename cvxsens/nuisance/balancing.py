@@ -13,7 +13,7 @@ from cvxsens.arrays import Floats, round_up
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, argument, listing
-from cvxsens.nuisance.balancing_dual import balance, least_imbalance, link
+from cvxsens.nuisance.balancing_dual import BalancingDual, least_imbalance, link
 from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, describe_weights, each_resample, weight_model
 
 
@@ -40,7 +40,8 @@ class StableBalancing(Weighting):
     tolerance: float = 0.05
 
     def __post_init__(self) -> None:
-        arguments.settle(self, tolerance=arguments.number("StableBalancing's tolerance", self.tolerance, 0))
+        tolerance = arguments.number("StableBalancing's tolerance", self.tolerance, 0)
+        arguments.settle(self, tolerance=tolerance)
 
 
 @dataclass(frozen=True)
@@ -99,29 +100,29 @@ class _BalancingModel:
         return nominal
 
     def _add_arm(self, nominal: Nominal, draws: Draws, group: Group, slack: Floats) -> None:
-        weighting = self._weighting
-        is_entropy = isinstance(weighting, EntropyBalancing)
+        is_entropy = isinstance(self._weighting, EntropyBalancing)
         terms = self._terms[group.code]
         sample_weights = np.take(draws.sample_weights, group.observations, axis=1)
-        totals = (draws.sample_weights * group.in_target) @ self._standard
+        target_totals = (draws.sample_weights * group.in_target) @ self._standard
         start = self._full_sample_duals.get(group.code)
 
         def fit_one(b: int) -> Floats:
-            size = totals[b, 0]
-            means = totals[b] / size
-            solved = balance(terms, sample_weights[b] / sample_weights[b].sum(), means, slack[b], is_entropy, start)
-            if solved is None and draws.is_full:
-                raise _explain(weighting, draws.sample, group, terms[:, 1:], means[1:])
-            if solved is None:
-                raise DataError(f"{weighting!r} cannot balance the covariates in {group.label}.")
-            weights, dual = solved
-            scale = size / (sample_weights[b] @ weights)
+            target_size = target_totals[b, 0]  # The first term is the constant.
+            target_means = target_totals[b] / target_size
+            shares = sample_weights[b] / sample_weights[b].sum()
+            solution = BalancingDual(terms, shares, target_means, slack[b], is_entropy).solve(start)
+            if solution is None and draws.is_full:
+                raise _imbalance_error(self._weighting, draws.sample, group, terms[:, 1:], target_means[1:])
+            if solution is None:
+                raise DataError(f"{self._weighting!r} cannot balance the covariates in {group.label}.")
+            scale = target_size / (sample_weights[b] @ solution.weights)
             if draws.is_full:
-                self._full_sample_duals[group.code] = dual
-                nominal.everywhere[group.code] = scale * link(self._standard @ dual, is_entropy)
-            return scale * weights
+                self._full_sample_duals[group.code] = solution.dual
+                nominal.everywhere[group.code] = scale * link(self._standard @ solution.dual, is_entropy)
+            return scale * solution.weights
 
-        nominal.weights[group.code], failures = each_resample(draws, len(group.observations), fit_one)
+        weights, failures = each_resample(draws, len(group.observations), fit_one)
+        nominal.weights[group.code] = weights
         nominal.failures |= failures
 
     def _standard_deviations(self, draws: Draws) -> Floats:
@@ -134,22 +135,26 @@ class _BalancingModel:
         return np.sqrt(np.where(variances > 1e-12, variances, 0.0))
 
 
-def _explain(weighting: _Balancing, sample: Sample, group: Group, terms: Floats, target: Floats) -> DataError:
-    least, blame = least_imbalance(terms, target)
-    names = np.array(sample.covariates.standard_names[1:])
-    blame = blame + (np.maximum(terms.min(axis=0) - target, target - terms.max(axis=0)) > weighting.tolerance)
-    at_fault = listing(names[place] for place in np.argsort(-blame) if blame[place] >= 0.05 * blame.max())
-    if not least > weighting.tolerance:
+def _imbalance_error(weighting: _Balancing, sample: Sample, group: Group, terms: Floats, target: Floats) -> DataError:
+    """An error that names the terms which cannot be balanced, and the least tolerance that would do."""
+    imbalance, blame = least_imbalance(terms, target)
+    # A term whose target lies outside its range in the arm is at fault, whatever the other terms do.
+    distance_from_range = np.maximum(terms.min(axis=0) - target, target - terms.max(axis=0))
+    blame[distance_from_range > weighting.tolerance] += 1
+    names = sample.covariates.standard_names[1:]
+    least_named = 0.05 * blame.max()
+    at_fault = listing(names[term] for term in np.argsort(-blame) if blame[term] >= least_named)
+    if not imbalance > weighting.tolerance:
         return DataError(
             f"{weighting!r} did not converge in {group.label}: its target is at the very edge of what weights can "
             f"reach, on {at_fault}. Use "
             + argument("stable_balancing", python="StableBalancing")
             + " with a larger tolerance, or fewer terms."
         )
+    tolerance = round_up(imbalance)
+    remedy = argument("stable_balancing", tolerance, python=f"StableBalancing(tolerance={tolerance:g})")
+    hint = sample.table.spelling_hint(chain(*sample.covariates.sources))
     return DataError(
         f"{weighting!r} cannot reach its target in {group.label}: no weights balance {at_fault}. The least that would "
-        "do is "
-        + argument("stable_balancing", round_up(least), python=f"StableBalancing(tolerance={round_up(least):g})")
-        + "; or leave those terms out."
-        + sample.table.spelling_hint(chain(*sample.covariates.sources))
+        "do is " + remedy + "; or leave those terms out." + hint
     )

@@ -1,11 +1,13 @@
-"""Balancing weights through their dual, which is smooth and has one variable a term.
+"""Balancing weights through their dual problem, which has one variable for each term.
 
-The weights are ``u = link(terms @ b)`` for the ``b`` that minimises
-``sum(share * potential(terms @ b)) - target @ b + slack @ abs(b)``, where ``link`` is the derivative of ``potential``:
-the positive part for least squares, and the exponential for entropy.
+The weights ``u`` must meet ``abs((shares * u) @ terms - target) <= slack``. The optimal ones are ``link(terms @ b)``,
+for the ``b`` that minimises ``shares @ potential(terms @ b) - target @ b + slack @ abs(b)``. Here ``link`` is the
+derivative of ``potential``: the positive part for least squares, and the exponential for entropy.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
@@ -15,83 +17,140 @@ from cvxsens.arrays import Floats
 _TOLERANCE = 1e-10
 
 
-def link(index: Floats, entropy: bool) -> Floats:
-    return np.exp(np.minimum(index, 200.0)) if entropy else np.maximum(index, 0.0)
+def link(linear_predictor: Floats, is_entropy: bool) -> Floats:
+    if is_entropy:
+        return np.exp(np.minimum(linear_predictor, 200.0))
+    return np.maximum(linear_predictor, 0.0)
 
 
-def balance(
-    terms: Floats, share: Floats, target: Floats, slack: Floats, entropy: bool, start: Floats | None = None
-) -> tuple[Floats, Floats] | None:
-    """Weights with ``abs((share * u) @ terms - target) <= slack``, and their dual; None unless they are proved optimal.
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A value of the dual variables, with the weights and the dual objective that it gives."""
 
-    The first term is the constant, with a target of 1 and no slack. ``share`` sums to 1.
-    """
-    dual = np.eye(1, len(target))[0] * (not entropy) if start is None else start
+    dual: Floats
+    weights: Floats
+    objective: float
 
-    def evaluate(point: Floats) -> tuple[float, Floats]:
-        weights = link(terms @ point, entropy)
-        potential = share @ weights if entropy else (share * weights) @ weights / 2
-        return float(potential - target @ point + slack @ np.abs(point)), weights
 
-    # The primal objective is largest with all weight on one observation. A dual objective beyond that value proves
-    # that the problem is infeasible.
-    smallest = share[share > 0].min()
-    floor = -(np.log(1 / smallest) if entropy else 0.5 / smallest) - 1
-    loss, weights = evaluate(dual)
-    for _ in range(300):
-        weighted_shares = share * weights
-        live = np.flatnonzero(weighted_shares)
-        live_terms = terms[live]
-        gradient = weighted_shares[live] @ live_terms - target
-        excess = np.where(dual == 0, np.maximum(np.abs(gradient) - slack, 0), np.abs(gradient + slack * np.sign(dual)))
-        if excess.max() < _TOLERANCE:
-            return weights, dual
-        if loss < floor:
-            return None
-        hessian = (live_terms.T * (weighted_shares if entropy else share)[live]) @ live_terms
-        hessian += (1e-6 * min(excess.max(), 1.0) + 1e-13 * np.trace(hessian)) * np.eye(len(dual))
-        step = proximal_step(hessian, gradient, dual, slack)
-        predicted_change = gradient @ step + slack @ (np.abs(dual + step) - np.abs(dual))
+@dataclass(frozen=True, eq=False)
+class BalancingDual:
+    """The first of the ``terms`` is the constant, with a target of 1 and no slack. The ``shares`` sum to 1."""
+
+    terms: Floats
+    shares: Floats
+    target: Floats
+    slack: Floats
+    is_entropy: bool
+
+    def solve(self, start: Floats | None) -> Iterate | None:
+        """The optimum by the proximal Newton method, or None if the problem is infeasible or it does not converge."""
+        iterate = self._evaluate(self._dual_of_equal_weights() if start is None else start)
+        floor = self._objective_floor()
+        for _ in range(300):
+            weighted_shares = self.shares * iterate.weights
+            support = np.flatnonzero(weighted_shares)
+            terms = self.terms[support]
+            gradient = weighted_shares[support] @ terms - self.target
+            error = self._optimality_error(iterate.dual, gradient)
+            if error < _TOLERANCE:
+                return iterate
+            if iterate.objective < floor:
+                return None
+            curvature = weighted_shares if self.is_entropy else self.shares
+            hessian = (terms.T * curvature[support]) @ terms
+            ridge = 1e-6 * min(error, 1.0) + 1e-13 * np.trace(hessian)
+            hessian += ridge * np.eye(len(hessian))
+            step = proximal_step(hessian, gradient, iterate.dual, self.slack)
+            iterate = self._backtrack(iterate, step, gradient)
+        return None
+
+    def _dual_of_equal_weights(self) -> Floats:
+        dual = np.zeros(len(self.target))
+        if not self.is_entropy:
+            dual[0] = 1.0
+        return dual
+
+    def _evaluate(self, dual: Floats) -> Iterate:
+        weights = link(self.terms @ dual, self.is_entropy)
+        potential = self.shares @ weights if self.is_entropy else (self.shares * weights) @ weights / 2
+        objective = potential - self.target @ dual + self.slack @ np.abs(dual)
+        return Iterate(dual, weights, float(objective))
+
+    def _objective_floor(self) -> float:
+        """A dual objective below this value proves, by weak duality, that no weights are feasible.
+
+        The primal objective is largest when all the weight is on the observation with the smallest share.
+        """
+        smallest_share = self.shares[self.shares > 0].min()
+        largest_primal = np.log(1 / smallest_share) if self.is_entropy else 0.5 / smallest_share
+        return -largest_primal - 1
+
+    def _optimality_error(self, dual: Floats, gradient: Floats) -> float:
+        """The distance of the objective's subdifferential from zero, given the ``gradient`` of its smooth part."""
+        at_kink = np.maximum(np.abs(gradient) - self.slack, 0)
+        elsewhere = np.abs(gradient + self.slack * np.sign(dual))
+        return np.where(dual == 0, at_kink, elsewhere).max()
+
+    def _backtrack(self, iterate: Iterate, step: Floats, gradient: Floats) -> Iterate:
+        """Halve the step until it meets Armijo's condition."""
+        penalty_change = self.slack @ (np.abs(iterate.dual + step) - np.abs(iterate.dual))
+        predicted_change = gradient @ step + penalty_change
+        rounding = 1e-13 * max(abs(iterate.objective), 1.0)
         for halvings in range(60):
-            trial = dual + step / 2**halvings
-            trial_loss, weights = evaluate(trial)
-            if trial_loss <= loss + 1e-4 * predicted_change / 2**halvings + 1e-13 * max(abs(loss), 1.0):
+            length = 0.5**halvings
+            trial = self._evaluate(iterate.dual + length * step)
+            if trial.objective <= iterate.objective + 1e-4 * predicted_change * length + rounding:
                 break
-        dual, loss = trial, trial_loss
-    return None
+        return trial
 
 
 def proximal_step(hessian: Floats, gradient: Floats, dual: Floats, slack: Floats) -> Floats:
-    """Minimise the quadratic model plus the absolute values. The signs seldom change, so they are tried first."""
-    soft = slack > 0
+    """The step ``d`` that minimises ``gradient @ d + d @ hessian @ d / 2 + slack @ abs(dual + d)``.
+
+    Once the signs of ``dual + d`` are known, this is a linear system. They seldom change, so those of ``dual`` are
+    tried first.
+    """
+    is_penalised = slack > 0
     signs = np.sign(dual)
-    for searched in (False, True):
-        free = ~soft | (signs != 0)
-        step = np.where(free, 0.0, -dual)
-        step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], (gradient + slack * signs + hessian @ step)[free])
-        model_gradient = np.abs(gradient + hessian @ step)
-        if searched or (np.all(((dual + step) * signs)[soft] >= 0) and np.all(model_gradient[~free] <= slack[~free])):
-            break
-        # The quadratic model's dual is least squares with box constraints. The active ones give the signs.
-        whiten = linalg.solve_triangular(np.linalg.cholesky(hessian), np.eye(len(dual)), lower=True)
-        fit = optimize.lsq_linear(
-            whiten[:, soft], whiten @ (hessian @ dual - gradient), (-slack[soft], slack[soft]), "bvls", tol=1e-14
-        )
-        signs[soft] = fit.active_mask
+    step = _step_with_signs(hessian, gradient, dual, slack, signs)
+    keeps_sign = (dual + step) * signs >= 0
+    may_stay_at_zero = np.abs(gradient + hessian @ step) <= slack
+    is_optimal = np.where(signs == 0, may_stay_at_zero, keeps_sign)
+    if is_optimal[is_penalised].all():
+        return step
+    # The dual of this problem is least squares with box constraints. The active ones give the signs.
+    cholesky = np.linalg.cholesky(hessian)
+    whitening = linalg.solve_triangular(cholesky, np.eye(len(dual)), lower=True)
+    response = whitening @ (hessian @ dual - gradient)
+    limit = slack[is_penalised]
+    fit = optimize.lsq_linear(whitening[:, is_penalised], response, bounds=(-limit, limit), method="bvls", tol=1e-14)
+    signs[is_penalised] = fit.active_mask
+    return _step_with_signs(hessian, gradient, dual, slack, signs)
+
+
+def _step_with_signs(hessian: Floats, gradient: Floats, dual: Floats, slack: Floats, signs: Floats) -> Floats:
+    """The proximal step, if ``dual + step`` has these signs. A penalised variable with the sign 0 moves to zero."""
+    is_free = (slack <= 0) | (signs != 0)
+    step = np.where(is_free, 0.0, -dual)
+    slope = gradient + slack * signs + hessian @ step
+    free_hessian = hessian[np.ix_(is_free, is_free)]
+    step[is_free] = -np.linalg.solve(free_hessian, slope[is_free])
     return step
 
 
 def least_imbalance(terms: Floats, target: Floats) -> tuple[float, Floats]:
-    """The least worst imbalance that any weights reach, and each term's part in it."""
-    gaps = (terms - target).T
-    k, n = gaps.shape
-    result = optimize.linprog(
-        np.r_[np.zeros(n), 1.0],
-        A_ub=np.hstack([np.vstack([gaps, -gaps]), -np.ones((2 * k, 1))]),
-        b_ub=np.zeros(2 * k),
-        A_eq=np.r_[np.ones(n), 0.0][None],
-        b_eq=[1.0],
-    )
+    """The least value of the largest imbalance over all weights, and the dual value of each term's constraint.
+
+    The linear program minimises ``t`` over ``t`` and shares ``p`` that sum to 1, with ``abs(p @ deviations) <= t``.
+    """
+    deviations = (terms - target).T
+    k, n = deviations.shape
+    picks_t = np.append(np.zeros(n), 1.0)
+    picks_shares = 1 - picks_t
+    ones = np.ones((k, 1))
+    inequalities = np.block([[deviations, -ones], [-deviations, -ones]])
+    result = optimize.linprog(picks_t, A_ub=inequalities, b_ub=np.zeros(2 * k), A_eq=[picks_shares], b_eq=[1.0])
     if not result.success:
         return np.nan, np.ones(k)
-    return float(result.fun), np.abs(result.ineqlin.marginals).reshape(2, k).sum(axis=0)
+    dual_values = np.abs(result.ineqlin.marginals)
+    return float(result.fun), dual_values[:k] + dual_values[k:]

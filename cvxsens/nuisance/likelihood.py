@@ -9,22 +9,24 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats
 
-_GRADIENT_TOLERANCE = 1e-10
-_ROUGH_STEPS = 4
 LARGEST_EXPONENT = 300.0
+
+_GRADIENT_TOLERANCE = 1e-10
+_SINGLE_PRECISION_ITERATIONS = 4
+"""The first iterates are far from the maximum, so single precision serves for them, at twice the speed."""
+_NEW_HESSIAN_ITERATIONS = (1, 7, 9)
 
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
     """Where the data are separated there is no maximum, and the fit is its limit: some probabilities are 0 or 1.
 
-    ``separated`` marks those observations, and ``drift`` is the direction in which the coefficients run off.
+    ``separated`` marks those observations, and ``drift`` is the direction in which the coefficients diverge.
     """
 
     coefficients: Floats
@@ -34,104 +36,153 @@ class Maximum:
 
 
 class Likelihood(ABC):
-    """A fit to ``basis``, whose columns should be well conditioned. Coefficients are flat, one block an index."""
+    """A model with ``n_predictors`` linear predictors on a ``basis``, whose columns should be well conditioned.
 
-    _products: Any = None
+    The coefficients of one fit are a flat vector, with a block for each linear predictor. ``full`` is the fit to the
+    full sample. The *loss* is minus the weighted log-likelihood.
+    """
 
-    def __init__(self, basis: Floats, n_indices: int, weights: Floats) -> None:
-        self.basis, self.n_indices = basis, n_indices
-        self.dimension = n_indices * basis.shape[1]
-        self._weights = weights / weights.sum()
-        self.full = self._newton(np.zeros(self.dimension), self._weights)
+    def __init__(self, basis: Floats, n_predictors: int, weights: Floats) -> None:
+        self.basis = basis
+        self.n_predictors = n_predictors
+        self.dimension = n_predictors * basis.shape[1]
+        self._shares = weights / weights.sum()
+        self.full = self._damped_newton(np.zeros(self.dimension), self._shares)
 
     @abstractmethod
-    def _state(self, coefficients: Floats) -> Floats:
-        """What the other methods need of each observation, for a batch of coefficients."""
+    def _fitted(self, coefficients: Floats) -> Floats:
+        """Each observation's odds, probabilities or hazard ratio, for each row of coefficients."""
 
     @abstractmethod
-    def _gradient(self, state: Floats, weights: Floats) -> Floats: ...
+    def _gradient(self, fitted: Floats, weights: Floats) -> Floats:
+        """The gradient of the log-likelihood, for each row of weights."""
 
     @abstractmethod
     def _loss(self, coefficients: Floats, weights: Floats) -> tuple[float, Floats]:
-        """Minus the log-likelihood of one fit, and its state."""
+        """The loss of one fit, and its fitted values."""
 
     @abstractmethod
-    def _hessian(self, state: Floats, weights: Floats) -> Floats: ...
+    def _hessian(self, fitted: Floats, weights: Floats) -> Floats:
+        """The Hessian of the loss of one fit."""
 
-    def _hessians(self, state: Floats, weights: Floats) -> Floats:
-        """One for each resample. It is asked for only if there are ``_products``."""
+    @property
+    def _has_cheap_hessians(self) -> bool:
+        """Whether each resample can afford its own Hessian. If not, they all use the full sample's."""
+        return False
+
+    def _hessians(self, fitted: Floats, weights: Floats) -> Floats:
+        """The Hessian of each resample. Only a model that has cheap Hessians needs to define this."""
         raise NotImplementedError
 
     def refit(self, weights: Floats | None) -> tuple[Floats, dict[int, Maximum]]:
         """The coefficients for each row of sample ``weights``, and the fits of the few that needed damped Newton.
 
-        None stands for the full sample.
+        Without ``weights``, this returns the fit to the full sample.
         """
         if weights is None:
             return self.full.coefficients[None], {0: self.full}
-        weights = weights * (1 / weights.sum(axis=1, keepdims=True))
-        coefficients = np.tile(self.full.coefficients, (len(weights), 1))
-        own_hessians = self._products is not None
-        active, inverse, size = np.arange(len(weights)), self._full_inverse, np.full(len(weights), np.inf)
-        hard: list[int] = []
-        # Separated data take more steps than these, and so always get the damped Newton fit, which reports them.
-        steps = 12 if own_hessians else 40
+        shares = weights * (1 / weights.sum(axis=1, keepdims=True))
         with np.errstate(all="ignore"):
-            for step in range(steps):
-                # The first steps are far from the answer, so single precision serves, at twice the speed.
-                if step in (0, _ROUGH_STEPS):
-                    active_weights = weights[active].astype(np.float32) if step == 0 else weights[active]
-                at = coefficients[active] if step else self.full.coefficients[None]
-                state = self._state(at.astype(active_weights.dtype))
-                gradient = self._gradient(state, active_weights)
-                if own_hessians and step in (1, 7, 9):
-                    inverse = _inverse(self._hessians(state, active_weights))
-                coefficients[active] += (inverse @ gradient[:, :, None])[:, :, 0]
-                size, before = np.abs(gradient).max(axis=1), size
-                done = (size < 30 * _GRADIENT_TOLERANCE) & (step >= _ROUGH_STEPS)
-                shrinking = (size < (0.7 if step > 2 else 4.0) * before) | ((size < 1e-5) & (step <= _ROUGH_STEPS))
-                going = ~done & shrinking & (step < steps - 1)
-                hard += active[~done & ~going].tolist()
-                if not going.any():
-                    break
-                if not going.all():
-                    active, active_weights, size = active[going], active_weights[going], size[going]
-                    inverse = inverse[going] if len(inverse) == len(going) else inverse
-        damped = {b: self._newton(self.full.coefficients, weights[b], coefficients[b]) for b in hard}
-        for b, fit in damped.items():
-            coefficients[b] = fit.coefficients
+            coefficients, stalled = self._batched_newton(shares)
+        damped = {}
+        for b in stalled:
+            start = self._better_start(coefficients[b], shares[b])
+            damped[b] = self._damped_newton(start, shares[b])
+            coefficients[b] = damped[b].coefficients
         return coefficients, damped
 
-    @cached_property
-    def _full_inverse(self) -> Floats:
-        return _inverse(self._hessian(self._state(self.full.coefficients[None]), self._weights)[None])
+    def _batched_newton(self, shares: Floats) -> tuple[Floats, list[int]]:
+        """Take full Newton steps in all resamples at once, and return the coefficients and the resamples that stalled.
 
-    def _newton(self, start: Floats, weights: Floats, guess: Floats | None = None) -> Maximum:
-        """Damped Newton from the better of two starting points."""
-        coefficients = start
-        loss, state = self._loss(start, weights)
-        if guess is not None and np.isfinite(guess).all() and self._loss(guess, weights)[0] < loss:
-            coefficients, (loss, state) = guess, self._loss(guess, weights)
+        A resample leaves the batch when it converges, or when its gradient stops shrinking.
+        """
+        coefficients = np.tile(self.full.coefficients, (len(shares), 1))
+        active = np.arange(len(shares))
+        active_shares: Floats = shares.astype(np.float32)
+        inverse_hessians = self._full_inverse_hessian
+        previous_norms = np.full(len(shares), np.inf)
+        stalled: list[int] = []
+        # Separated data take more iterations than these, and so always get the damped Newton fit, which reports them.
+        n_iterations = 12 if self._has_cheap_hessians else 40
+        for iteration in range(n_iterations):
+            if iteration == _SINGLE_PRECISION_ITERATIONS:
+                active_shares = shares[active]
+            # All resamples start from one point, so they share their first fitted values.
+            iterates = self.full.coefficients[None] if iteration == 0 else coefficients[active]
+            fitted = self._fitted(iterates.astype(active_shares.dtype))
+            gradients = self._gradient(fitted, active_shares)
+            if self._has_cheap_hessians and iteration in _NEW_HESSIAN_ITERATIONS:
+                inverse_hessians = _inverse(self._hessians(fitted, active_shares))
+            steps = inverse_hessians @ gradients[:, :, None]
+            coefficients[active] += steps[:, :, 0]
+
+            norms = np.abs(gradients).max(axis=1)
+            is_double_precision = iteration >= _SINGLE_PRECISION_ITERATIONS
+            converged = is_double_precision & (norms < 30 * _GRADIENT_TOLERANCE)
+            continues = ~converged & _is_progressing(norms, previous_norms, iteration)
+            stalled += active[~converged & ~continues].tolist()
+            previous_norms = norms[continues]
+            if not continues.any():
+                return coefficients, stalled
+            if not continues.all():
+                active = active[continues]
+                active_shares = active_shares[continues]
+                if len(inverse_hessians) > 1:
+                    inverse_hessians = inverse_hessians[continues]
+        return coefficients, stalled + active.tolist()
+
+    @cached_property
+    def _full_inverse_hessian(self) -> Floats:
+        fitted = self._fitted(self.full.coefficients[None])
+        hessian = self._hessian(fitted, self._shares)
+        return _inverse(hessian[None])
+
+    def _better_start(self, iterate: Floats, shares: Floats) -> Floats:
+        """The last ``iterate`` of a stalled resample, or the full sample's fit if that has no greater loss."""
+        if not np.isfinite(iterate).all():
+            return self.full.coefficients
+        loss_at_iterate, _ = self._loss(iterate, shares)
+        loss_at_full, _ = self._loss(self.full.coefficients, shares)
+        return iterate if loss_at_iterate < loss_at_full else self.full.coefficients
+
+    def _damped_newton(self, coefficients: Floats, shares: Floats) -> Maximum:
+        """Fit one sample from a starting point, halving each step until the loss does not rise."""
+        loss, fitted = self._loss(coefficients, shares)
+        ridge = 1e-14 * np.eye(self.dimension)
         for _ in range(200):
-            gradient = self._gradient(state, weights[None])[0]
-            hessian = self._hessian(state, weights)
-            step = np.linalg.solve(hessian + 1e-14 * np.eye(len(hessian)), gradient)
-            if converged := bool(np.abs(gradient).max() < _GRADIENT_TOLERANCE):
+            gradient = self._gradient(fitted, shares[None])[0]
+            hessian = self._hessian(fitted, shares)
+            step = np.linalg.solve(hessian + ridge, gradient)
+            converged = bool(np.abs(gradient).max() < _GRADIENT_TOLERANCE)
+            if converged:
                 break
             for halvings in range(60):
                 trial = coefficients + step / 2**halvings
-                trial_loss, state = self._loss(trial, weights)
+                trial_loss, fitted = self._loss(trial, shares)
                 if trial_loss <= loss + 1e-13 * abs(loss):
                     break
-            coefficients, loss = trial, trial_loss
+            coefficients = trial
+            loss = trial_loss
         # At a true maximum the next step is nil. Under separation it still moves some log odds by about 1.
-        moves = np.abs(self.basis @ step.reshape(self.n_indices, -1).T).max(axis=1)
-        separated = (moves > 0.1) & (weights > 0)
+        drift = step.reshape(self.n_predictors, -1)
+        moves = np.abs(self.basis @ drift.T).max(axis=1)
+        separated = (moves > 0.1) & (shares > 0)
         if converged and not separated.any():
             coefficients = coefficients + step
-        return Maximum(coefficients, converged, separated, step.reshape(self.n_indices, -1))
+        return Maximum(coefficients, converged, separated, drift)
+
+
+def _is_progressing(norms: Floats, previous_norms: Floats, iteration: int) -> Bools:
+    """Whether each gradient shrinks fast enough for full Newton steps to go on. At first it may grow a little."""
+    largest_ratio = 0.7 if iteration > 2 else 4.0
+    is_progressing = norms < largest_ratio * previous_norms
+    if iteration <= _SINGLE_PRECISION_ITERATIONS:
+        is_progressing |= norms < 1e-5  # Single precision cannot make these any smaller.
+    return is_progressing
 
 
 def _inverse(hessians: Floats) -> Floats:
+    finite = np.where(np.isfinite(hessians), hessians, 0.0)
     # A resample that loses a level leaves a direction without curvature, and without gradient.
-    return np.linalg.inv(np.where(np.isfinite(hessians), hessians, 0.0) + 1e-12 * np.eye(hessians.shape[-1]))
+    ridge = 1e-12 * np.eye(hessians.shape[-1])
+    return np.linalg.inv(finite + ridge)
