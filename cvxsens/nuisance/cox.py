@@ -62,8 +62,9 @@ class Cox(Likelihood):
         return np.exp(log_ratios, out=log_ratios)
 
     def _gradient(self, fitted: Floats, weights: Floats) -> Floats:
-        martingale_residuals = self._lost - self._cumulative_hazards(fitted, weights, self._last_time_at_risk)
-        return (weights * martingale_residuals) @ self.basis
+        residuals = self._lost - self._cumulative_hazards(fitted, weights, self._last_time_at_risk)
+        residuals *= weights
+        return residuals @ self.basis
 
     def _loss(self, coefficients: Floats, weights: Floats) -> tuple[float, Floats]:
         hazard_ratios = self._fitted(coefficients[None])

@@ -31,15 +31,15 @@ class Recipe:
 
     @property
     def uses_learners(self) -> bool:
-        return isinstance(self.weighting, Propensity) or (
-            self.outcome_model is not None and self.outcome_model.learner is not None
-        )
+        learns_outcome = self.outcome_model is not None and self.outcome_model.learner is not None
+        return learns_outcome or isinstance(self.weighting, Propensity)
 
     @property
     def has_scores(self) -> bool:
         """Whether every observation has a probability of every level."""
-        is_given = isinstance(self.weighting, Given) and self.weighting.propensity is not None
-        return models_scores(self.weighting) or (is_given and len(self.sample.levels) == 2)
+        if isinstance(self.weighting, Given):
+            return self.weighting.propensity is not None and len(self.sample.levels) == 2
+        return models_scores(self.weighting)
 
     @property
     def weighted(self) -> list[Group]:
@@ -51,7 +51,7 @@ class Recipe:
 
     @cached_property
     def outcome_models(self) -> dict[int, ArmOutcomeModel]:
-        """That of each weighted arm, by its code; empty if the study has no outcome model."""
+        """Each weighted arm's outcome model, by the arm's code. It is empty if the study has no outcome model."""
         if self.outcome_model is None:
             return {}
         return {group.code: ArmOutcomeModel(self.outcome_model, self.sample, group) for group in self.weighted}
@@ -70,7 +70,8 @@ class Fits:
         return cls(recipe, Draws(recipe.sample, recipe.groups))
 
     def resamples(self, seed: int, numbers: range) -> Fits:
-        return Fits(self.recipe, Draws(self.recipe.sample, self.recipe.groups, seed, numbers))
+        draws = Draws(self.recipe.sample, self.recipe.groups, seed, numbers)
+        return Fits(self.recipe, draws)
 
     @cached_property
     def nominal(self) -> Nominal:
@@ -78,11 +79,13 @@ class Fits:
 
     @cached_property
     def adjusted(self) -> dict[int, Adjusted]:
-        """The outcome model's part in each arm that has one, by the arm's code."""
+        """The predictions and residuals of each arm that has an outcome model, by the arm's code."""
         return {code: model.adjust(self.draws) for code, model in self.recipe.outcome_models.items()}
 
     def require_fitted(self) -> None:
         """Fit the full sample, and raise what went wrong."""
-        for failures in (self.nominal.failures, *(adjusted.failures for adjusted in self.adjusted.values())):
+        all_failures = [self.nominal.failures]
+        all_failures += [adjusted.failures for adjusted in self.adjusted.values()]
+        for failures in all_failures:
             if failures:
                 raise failures[0].with_traceback(None)

@@ -43,7 +43,8 @@ class Given(Weighting):
     weights: Hashable | None = None
 
     def __post_init__(self) -> None:
-        if (self.propensity is None) == (self.weights is None) or not isinstance(_column(self), Hashable):
+        has_exactly_one = (self.propensity is None) != (self.weights is None)
+        if not has_exactly_one or not isinstance(_column(self), Hashable):
             raise ModelError("Given needs the name of one column, as either propensity= or weights=.")
 
 
@@ -53,52 +54,60 @@ def _column(weighting: Given) -> Hashable:
 
 @check_weights.register
 def _check(weighting: Given, sample: Sample, groups: Sequence[Group]) -> None:
-    values = sample.table.numbers(
-        name := _column(weighting), "weight" if weighting.propensity is None else "propensity"
-    )
-    sample.table.refuse_rows(
-        ((values < 1e-100) | (values >= 1)) & (weighting.propensity is not None),
-        f"The propensity {name!r} is 0, 1 or beyond in",
+    table = sample.table
+    if weighting.propensity is None:
+        weights = table.numbers(weighting.weights, "weight")
+        table.refuse_rows(weights < 0, f"The weight {weighting.weights!r} is negative in")
+        return
+    propensities = table.numbers(weighting.propensity, "propensity")
+    table.refuse_rows(
+        (propensities < 1e-100) | (propensities >= 1),
+        f"The propensity {weighting.propensity!r} is 0, 1 or beyond in",
         ", which then have no counterpart in the other arm. Nothing is clipped: clip or drop those observations "
         "yourself.",
     )
-    sample.table.refuse_rows(values < 0, f"The weight {name!r} is negative in")
 
 
 @weight_model.register
 def _model(weighting: Given, sample: Sample, groups: Sequence[Group]) -> WeightModel:
-    return partial(_fit, weighting, groups)
-
-
-def _fit(weighting: Given, groups: Sequence[Group], draws: Draws) -> Nominal:
-    sample = draws.sample
     if weighting.propensity is None:
-        return _scaled(weighting.weights, draws, groups)
-    own = sample.table.numbers(weighting.propensity, "propensity")
+        return partial(_from_weights, weighting.weights, groups)
+    return partial(_from_propensities, weighting.propensity, groups)
+
+
+def _from_propensities(column: Hashable, groups: Sequence[Group], draws: Draws) -> Nominal:
+    sample = draws.sample
+    n_levels = len(sample.levels)
+    of_own_level = sample.table.numbers(column, "propensity")
     if sample.treated is not None:
-        own = np.where(sample.codes == sample.treated, own, 1 - own)
-    odds_against = np.broadcast_to((1 - own) / own, draws.sample_weights.shape)
-    is_own = sample.codes == np.arange(len(sample.levels))[:, None]
-    scores = np.where(is_own, own, 1 - own if len(sample.levels) == 2 else np.nan)
-    return Nominal.from_odds(
-        odds_against, groups, find_scores=partial(np.broadcast_to, scores, (len(draws), *scores.shape))
-    )
+        of_own_level = np.where(sample.codes == sample.treated, of_own_level, 1 - of_own_level)
+    of_other_level = 1 - of_own_level if n_levels == 2 else np.nan
+    is_own_level = sample.codes == np.arange(n_levels)[:, None]
+    scores = np.where(is_own_level, of_own_level, of_other_level)
+    odds_against = (1 - of_own_level) / of_own_level
+    # Every resample has the same scores.
+    find_scores = partial(np.broadcast_to, scores, (len(draws), n_levels, sample.n))
+    odds_against = np.broadcast_to(odds_against, draws.sample_weights.shape)
+    return Nominal.from_odds(odds_against, groups, find_scores)
 
 
-def _scaled(column: Hashable, draws: Draws, groups: Sequence[Group]) -> Nominal:
+def _from_weights(column: Hashable, groups: Sequence[Group], draws: Draws) -> Nominal:
+    """Scale the given weights so that, in each resample, each arm sums to the size of its target population."""
     weights = draws.sample.table.numbers(column, "weight")
     nominal = Nominal({})
     for group in groups:
-        total = draws.sample_weights[:, group.observations] @ weights[group.observations]
-        for b in np.flatnonzero(total == 0):
+        in_arm = weights[group.observations]
+        totals = draws.sample_weights[:, group.observations] @ in_arm
+        for b in np.flatnonzero(totals == 0):
             nominal.failures[int(b)] = DataError(f"The weight {column!r} is zero throughout {group.label}.")
-        scale = draws.sample_weights @ group.in_target / np.where(total > 0, total, 1.0)
-        nominal.weights[group.code] = np.outer(scale, weights[group.observations])
+        target_sizes = draws.sample_weights @ group.in_target
+        scales = target_sizes / np.where(totals > 0, totals, 1.0)
+        nominal.weights[group.code] = np.outer(scales, in_arm)
     return nominal
 
 
 def unused_weights(weighting: Weighting, sample: Sample, groups: Sequence[Group]) -> list[str]:
-    """A caution for each arm whose given weights say something, although the estimand does not weight it."""
+    """A caution for each arm whose given weights vary, although the estimand does not weight it."""
     if not isinstance(weighting, Given) or weighting.weights is None:
         return []
     weights = sample.table.numbers(weighting.weights, "weight")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,17 @@ from cvxsens.data.draws import Draws
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, foreign_code, listing, warn
 from cvxsens.nuisance import composites
+from cvxsens.nuisance.composites import Estimator
 from cvxsens.nuisance.folds import shuffled
+
+Inputs: TypeAlias = Floats | pd.DataFrame
+"""What a learner sees: an array, or a table if it picks its columns by name."""
 
 _GLOBAL_STATE = threading.RLock()
 _FAR_FROM_ONE = 3.0
 
 
-def private_copy(learner: object, role: str, method: str = "predict") -> Any:
+def private_copy(learner: object, role: str, method: str = "predict") -> Estimator:
     """An unfitted copy of a learner, with every unset ``random_state`` fixed."""
     try:
         from sklearn.base import clone
@@ -40,29 +44,33 @@ def private_copy(learner: object, role: str, method: str = "predict") -> Any:
     return copied
 
 
-def is_classifier(learner: Any) -> bool:
+def is_classifier(learner: Estimator) -> bool:
     from sklearn.base import ClassifierMixin
 
     return hasattr(learner, "predict_proba") or isinstance(composites.last_step(learner), ClassifierMixin)
 
 
-def warn_of_weights(learner: Any, sample: Sample) -> None:
-    """Say where the sample weights will not do to a learner what they do to a plain regression."""
+def warn_of_weights(learner: Estimator, sample: Sample) -> None:
+    """Warn if the sample weights will act on a learner otherwise than on an unpenalised regression."""
     if sample.roles.sample_weights is None:
         return
-    if not 1 / _FAR_FROM_ONE <= (mean := sample.sample_weights.mean()) <= _FAR_FROM_ONE:
+    mean = sample.sample_weights.mean()
+    if not 1 / _FAR_FROM_ONE <= mean <= _FAR_FROM_ONE:
         warn(
             f"The sample_weights {sample.roles.sample_weights!r} have a mean of {mean:.3g}. {type(learner).__name__} "
             "takes them as counts of observations, so their scale changes the strength of any penalty that it has. "
             "Unless they are counts, divide them by their mean."
         )
-    if members := composites.unweighted_members(learner):
+    members = composites.unweighted_members(learner)
+    if members:
         warn(f"{listing(members)} cannot take sample_weights, so that part of the learner is fitted without them.")
 
 
 def features(design: Design) -> Floats:
     """The columns that a learner sees: those that vary, in their own units."""
-    return design.matrix[:, design.varying] if len(design.varying) else np.ones((len(design.matrix), 1))
+    if len(design.varying) == 0:
+        return np.ones((len(design.matrix), 1))
+    return design.matrix[:, design.varying]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,86 +96,110 @@ class Training:
     def inputs(self) -> Floats:
         return features(self.design)
 
-    def predictions(self, learner: Any, target: np.ndarray, train: Ints, test: Ints, classes: int = 0) -> Floats:
-        """Fit to ``train`` and predict for ``test``; with ``classes``, one column of probabilities for each."""
+    def predictions(self, learner: Estimator, target: np.ndarray, train: Ints, test: Ints) -> Floats:
+        """Fit a regressor to ``train``, and predict for ``test``."""
         with self.fitted(learner, target, train) as (model, inputs):
-            if not classes:
-                predictions = np.asarray(model.predict(inputs.take(test, axis=0)), float).reshape(len(test))
-            else:
-                predictions = np.zeros((len(test), classes))
-                seen = getattr(model, "classes_", np.unique(target[train][self.counts[train] > 0]))
-                predictions[:, np.asarray(seen, int)] = model.predict_proba(inputs.take(test, axis=0))
-        if not np.isfinite(predictions).all():
-            raise ModelError(f"{type(learner).__name__} gave predictions that are not finite. Try another learner.")
+            predicted = model.predict(inputs.take(test, axis=0))
+            predictions = np.asarray(predicted, float).reshape(len(test))
+        _require_finite(predictions, learner)
         return predictions
 
+    def probabilities(self, learner: Estimator, target: np.ndarray, train: Ints, test: Ints, n_classes: int) -> Floats:
+        """Fit a classifier to ``train``, and give a column of probabilities in ``test`` for each class."""
+        probabilities = np.zeros((len(test), n_classes))
+        present = train[self.counts[train] > 0]
+        with self.fitted(learner, target, train) as (model, inputs):
+            classes_seen = getattr(model, "classes_", np.unique(target[present]))
+            columns = np.asarray(classes_seen, int)
+            probabilities[:, columns] = model.predict_proba(inputs.take(test, axis=0))
+        _require_finite(probabilities, learner)
+        return probabilities
+
     @contextlib.contextmanager
-    def fitted(self, learner: Any, target: np.ndarray, train: Ints) -> Iterator[tuple[Any, Any]]:
+    def fitted(self, learner: Estimator, target: np.ndarray, train: Ints) -> Iterator[tuple[Estimator, Inputs]]:
         """A fitted copy of the learner, and all inputs in the form that it takes.
 
         While it is in use its randomness is pinned, and its errors are explained.
         """
         model = private_copy(learner, "The learner", "fit")
         composites.reseed(model, self.seed)
-        observations, weights = self._training_set(model, target, train)
+        observations, weights = self._training_set(model, self._shuffled(target, train))
         units = observations if self.sample.clusters is None else self.sample.clusters[observations]
 
-        def fit(inputs: Any) -> Any:
+        def fit(inputs: Inputs) -> None:
+            training_inputs = inputs.take(observations, axis=0)
             if weights is None:
-                model.fit(inputs.take(observations, axis=0), target[observations])
+                model.fit(training_inputs, target[observations])
             else:
-                composites.fit_weighted(model, inputs.take(observations, axis=0), target[observations], weights)
-            return inputs
+                composites.fit_weighted(model, training_inputs, target[observations], weights)
 
         def explained(error: Exception) -> ModelError:
-            refused = weights is not None and not composites.takes_weights(model)
-            advice = " With sample_weights, its fit must take sample_weight." if refused else ""
-            advice += f" Its columns are {listing(self._frame(model))}." if "column" in str(error) else ""
-            return ModelError(f"{type(learner).__name__} raised {type(error).__name__}: {error}.{advice}")
+            message = f"{type(learner).__name__} raised {type(error).__name__}: {error}."
+            if weights is not None and not composites.takes_weights(model):
+                message += " With sample_weights, its fit must take sample_weight."
+            if "column" in str(error):
+                message += f" Its columns are {listing(self._named_inputs(model))}."
+            return ModelError(message)
 
         with foreign_code(explained), _seeded_globally(self.seed):
-            composites.keep_together(model, self.inputs[observations], target[observations], units)
+            inputs: Inputs = self.inputs
+            composites.keep_together(model, inputs[observations], target[observations], units)
             try:
-                inputs = fit(self.inputs)
+                fit(inputs)
             except Exception:  # Nothing tells in advance whether a learner indexes an array or names its columns.
-                inputs = fit(self._frame(model))
+                inputs = self._named_inputs(model)
+                fit(inputs)
             yield model, inputs
 
-    def _frame(self, model: Any) -> Any:
+    def _named_inputs(self, model: Estimator) -> pd.DataFrame:
         """The expanded terms by name. A category that the learner names is one column of codes in place of dummies."""
-        design, named = self.design, repr([composites.settings(part) for part in composites.parts(model)])
-        columns: dict[Any, Any] = {}
-        for place, (name, term, read) in enumerate(zip(design.names, design.terms, design.sources, strict=True)):
-            if "[T." in name and len(read) == 1 and ":" not in term and repr(read[0]) in named:
-                columns[read[0]] = (
-                    columns.get(read[0], 0) + (1 + place - design.terms.index(term)) * design.matrix[:, place]
-                )
+        design = self.design
+        learner_text = repr([composites.settings(component) for component in composites.components(model)])
+        columns: dict[Hashable, Floats] = {}
+        for position, term in enumerate(design.terms):
+            name = design.names[position]
+            sources = design.sources[position]
+            values = design.matrix[:, position]
+            is_dummy_of_one_column = "[T." in name and ":" not in term and len(sources) == 1
+            if is_dummy_of_one_column and repr(sources[0]) in learner_text:
+                category = sources[0]
+                code = 1 + position - design.terms.index(term)  # The reference level has the code 0.
+                columns[category] = columns.get(category, 0) + code * values
             elif term != CONSTANT:
-                columns[name] = design.matrix[:, place]
+                columns[name] = values
         return pd.DataFrame(columns)
 
-    def _training_set(self, model: Any, target: np.ndarray, train: Ints) -> tuple[Ints, Floats | None]:
-        """The observations in the order that the learner sees them, and their weights if it is to have any.
+    def _shuffled(self, target: np.ndarray, train: Ints) -> Ints:
+        """The observations of ``train`` that are present, in the order in which a learner sees them.
 
-        Inner folds are often contiguous blocks, so the order is random, except that each cluster and the copies of each
-        observation stay adjacent. A learner that holds data out gets a weight in place of copies, if it takes one.
+        Inner folds are often contiguous blocks, so the order is random, except that each cluster stays together.
         """
-        observations, clusters = train[self.counts[train] > 0], self.sample.clusters
-        columns = [
-            self.counts[observations],
-            self.weights[observations],
-            target[observations],
-            *self.inputs[observations].T,
-        ]
-        observations = observations[shuffled(columns, None if clusters is None else clusters[observations], self.seed)]
+        present = train[self.counts[train] > 0]
+        columns = [self.counts[present], self.weights[present], target[present], *self.inputs[present].T]
+        clusters = None if self.sample.clusters is None else self.sample.clusters[present]
+        return present[shuffled(columns, clusters, self.seed)]
+
+    def _training_set(self, model: Estimator, observations: Ints) -> tuple[Ints, Floats | None]:
+        """The observations, with the copies of each adjacent, and their weights if the learner is to have any.
+
+        A learner that holds data out gets a weight in place of copies, if it takes one.
+        """
+        counts = self.counts[observations]
         takes_weights = composites.takes_weights(model)
         if takes_weights and composites.holds_data_out(model) and not composites.unweighted_members(model):
-            weights: Floats = self.counts[observations] * self.weights[observations]
+            weights: Floats = counts * self.weights[observations]
         else:
-            observations = np.repeat(observations, self.counts[observations].astype(int))
+            observations = np.repeat(observations, counts.astype(int))
             weights = self.weights[observations]
-        needed = self.sample.roles.sample_weights is not None or (takes_weights and np.any(weights != 1))
-        return observations, weights if needed else None
+        has_sample_weights = self.sample.roles.sample_weights is not None
+        if has_sample_weights or (takes_weights and np.any(weights != 1)):
+            return observations, weights
+        return observations, None
+
+
+def _require_finite(predictions: Floats, learner: Estimator) -> None:
+    if not np.isfinite(predictions).all():
+        raise ModelError(f"{type(learner).__name__} gave predictions that are not finite. Try another learner.")
 
 
 @contextlib.contextmanager

@@ -120,16 +120,18 @@ class Likelihood(ABC):
             is_double_precision = iteration >= _SINGLE_PRECISION_ITERATIONS
             converged = is_double_precision & (norms < 30 * _GRADIENT_TOLERANCE)
             continues = ~converged & _is_progressing(norms, previous_norms, iteration)
+            if iteration == n_iterations - 1:
+                continues[:] = False
             stalled += active[~converged & ~continues].tolist()
             previous_norms = norms[continues]
             if not continues.any():
-                return coefficients, stalled
+                break
             if not continues.all():
                 active = active[continues]
                 active_shares = active_shares[continues]
                 if len(inverse_hessians) > 1:
                     inverse_hessians = inverse_hessians[continues]
-        return coefficients, stalled + active.tolist()
+        return coefficients, stalled
 
     @cached_property
     def _full_inverse_hessian(self) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import listing
 from cvxsens.nuisance import learners
+from cvxsens.nuisance.composites import Estimator
 from cvxsens.nuisance.folds import assign_folds, splits
 from cvxsens.nuisance.learners import Training
 from cvxsens.nuisance.separation import separating_columns
@@ -28,6 +28,9 @@ from cvxsens.nuisance.weighting import (
     each_resample,
     weight_model,
 )
+
+SMALLEST_SCORE = 1e-15
+"""A propensity score below this counts as 0."""
 
 
 @dataclass(frozen=True, init=False)
@@ -59,23 +62,22 @@ class Propensity(Weighting):
     3
     """
 
-    _classifier: Portable[Any]
+    _classifier: Portable[Estimator]
     folds: int
     clip: float | None
 
-    def __init__(self, classifier: Any, folds: int = 5, clip: float | None = None) -> None:
-        arguments.settle(
-            self,
-            _classifier=Portable(learners.private_copy(classifier, "Propensity's classifier", "predict_proba")),
-            folds=arguments.whole_number("folds", folds, 1),
-            clip=None if clip is None else arguments.number("clip", clip, 0, 0.5),
-        )
+    def __init__(self, classifier: object, folds: int = 5, clip: float | None = None) -> None:
+        copied = learners.private_copy(classifier, "Propensity's classifier", "predict_proba")
+        folds = arguments.whole_number("folds", folds, 1)
+        if clip is not None:
+            clip = arguments.number("clip", clip, 0, 0.5)
+        arguments.settle(self, _classifier=Portable(copied), folds=folds, clip=clip)
 
     def __repr__(self) -> str:
         return f"Propensity({self._classifier!r}, folds={self.folds}, clip={self.clip})"
 
 
-def _classifier_of(weighting: Propensity) -> Any:
+def _classifier_of(weighting: Propensity) -> Estimator:
     return weighting._classifier.value  # noqa: SLF001
 
 
@@ -91,41 +93,46 @@ def _model(weighting: Propensity, sample: Sample, groups: Sequence[Group]) -> We
 
 def _fit(weighting: Propensity, groups: Sequence[Group], draws: Draws) -> Nominal:
     sample = draws.sample
-    weighted = np.isin(sample.codes, [group.code for group in groups])
-    scores = np.full((len(draws), len(sample.levels), sample.n), 1 / len(sample.levels))
-
-    unclipping = Propensity(_classifier_of(weighting), weighting.folds)
+    classifier = _classifier_of(weighting)
+    without_clipping = Propensity(classifier, weighting.folds)
+    is_weighted = np.isin(sample.codes, [group.code for group in groups])
+    n_levels = len(sample.levels)
+    unclipped = np.full((len(draws), n_levels, sample.n), 1 / n_levels)
 
     def odds_against(b: int) -> Floats:
-        scores[b] = cross_fitted_scores(unclipping, Training.of_resample(draws, b))
-        own = _clipped(weighting, scores[b])[sample.codes, np.arange(sample.n)]
+        unclipped[b] = cross_fitted_scores(without_clipping, Training.of_resample(draws, b))
+        scores = _clipped(weighting, unclipped[b])
+        of_own_arm = scores[sample.codes, np.arange(sample.n)]
         sample.table.refuse_rows(
-            weighted & (own < 1e-15),
-            f"{type(_classifier_of(weighting)).__name__} gives a propensity of 0 for their own arm to",
+            is_weighted & (of_own_arm < SMALLEST_SCORE),
+            f"{type(classifier).__name__} gives a propensity of 0 for their own arm to",
             ", whose weights would be infinite. Use a smoother classifier, or pass clip=0.01 to Propensity.",
         )
-        return (1 - own) / np.maximum(own, 1e-15)
+        return (1 - of_own_arm) / np.maximum(of_own_arm, SMALLEST_SCORE)
 
     odds, failures = each_resample(draws, sample.n, odds_against)
-    cautions = separation_cautions(sample) if draws.is_full else []
-    return Nominal.from_odds(
-        odds,
-        groups,
-        failures=failures,
-        find_scores=partial(_clipped, weighting, scores),
-        cautions=cautions,
-        unclipped=scores,
-    )
+    nominal = Nominal.from_odds(odds, groups, find_scores=partial(_clipped, weighting, unclipped))
+    nominal.failures = failures
+    nominal.unclipped = unclipped
+    if draws.is_full:
+        nominal.cautions = separation_cautions(sample)
+    return nominal
 
 
 @describe_weights.register
 def _describe(weighting: Propensity, sample: Sample) -> str:
-    crossed, clipped = f", cross-fitted in {weighting.folds} folds", f", clipped at {weighting.clip or 0:g}"
-    return type(_classifier_of(weighting)).__name__ + crossed * (weighting.folds > 1) + clipped * bool(weighting.clip)
+    description = type(_classifier_of(weighting)).__name__
+    if weighting.folds > 1:
+        description += f", cross-fitted in {weighting.folds} folds"
+    if weighting.clip:
+        description += f", clipped at {weighting.clip:g}"
+    return description
 
 
 def separation_cautions(sample: Sample) -> list[str]:
-    if not (terms := separating_columns(sample, np.ones(sample.n, bool))):
+    """A caution if some covariate separates the arms, which a penalised classifier's scores would hide."""
+    terms = separating_columns(sample, np.ones(sample.n, bool))
+    if not terms:
         return []
     return [
         f"Separation on {listing(terms)}: some observations have no counterpart in another arm, whatever scores the "
@@ -136,19 +143,26 @@ def separation_cautions(sample: Sample) -> list[str]:
 def learnt_scores(weighting: Propensity, training: Training, train: Ints, test: Ints) -> Floats:
     """Each level's probability for the observations in ``test``, from a fit to those in ``train``."""
     sample = training.sample
-    scores = training.predictions(_classifier_of(weighting), sample.codes, train, test, len(sample.levels))
+    scores = training.probabilities(_classifier_of(weighting), sample.codes, train, test, len(sample.levels))
     return _clipped(weighting, scores.T)
 
 
 def _clipped(weighting: Propensity, scores: Floats) -> Floats:
-    return np.clip(scores, weighting.clip or 0.0, 1 - (weighting.clip or 0.0))
+    clip = weighting.clip or 0.0
+    return np.clip(scores, clip, 1 - clip)
 
 
 def cross_fitted_scores(weighting: Propensity, training: Training) -> Floats:
-    """Each level's probability for every observation. The folds are the study's, whatever ``training`` holds."""
-    sample, present = training.sample, np.flatnonzero(training.counts)
-    folds = assign_folds(sample, learners.features(sample.covariates), present, weighting.folds, training.counts)
-    scores = np.full((len(sample.levels), sample.n), 1 / len(sample.levels))
+    """Each level's probability for every observation.
+
+    The folds come from the study's covariates, even if ``training`` has other terms.
+    """
+    sample = training.sample
+    present = np.flatnonzero(training.counts)
+    inputs = learners.features(sample.covariates)
+    folds = assign_folds(sample, inputs, present, weighting.folds, training.counts)
+    n_levels = len(sample.levels)
+    scores = np.full((n_levels, sample.n), 1 / n_levels)
     for train, test in splits(folds, weighting.folds):
         scores[:, present[test]] = learnt_scores(weighting, training, present[train], present[test])
     return scores

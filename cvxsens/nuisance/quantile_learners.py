@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +9,7 @@ from cvxsens.arrays import Floats, Ints
 from cvxsens.cvx.portable import Portable
 from cvxsens.errors import ModelError, foreign_code
 from cvxsens.nuisance import learners
-from cvxsens.nuisance.composites import pipeline_end
+from cvxsens.nuisance.composites import Estimator, pipeline_end
 from cvxsens.nuisance.learners import Training
 
 _KNOTS = 512
@@ -21,35 +19,40 @@ _OBSERVATIONS_AT_ONCE = 4096
 class QuantileLearner:
     """A function from a quantile level to a regressor, an estimator whose quantile level can be set, or a forest."""
 
-    def __init__(self, given: Any) -> None:
-        self._from_function = callable(given) and not isinstance(given, type) and not hasattr(given, "fit")
-        self._given = Portable(given if self._from_function else learners.private_copy(given, "quantiles"))
-        self.is_forest = not self._from_function and _has_leaves(pipeline_end(self._given.value))
-        self.name = type(pipeline_end(self.at(0.5))).__name__
+    def __init__(self, given: object) -> None:
+        self._is_function = callable(given) and not isinstance(given, type) and not hasattr(given, "fit")
+        self.is_forest = False
+        if not self._is_function:
+            given = learners.private_copy(given, "quantiles")
+            self.is_forest = _has_leaves(pipeline_end(given))
+        self._given: Portable[Estimator] = Portable(given)
+        median_regressor = pipeline_end(self.at(0.5))
+        self.name = type(median_regressor).__name__
 
-    def at(self, quantile_level: float) -> Any:
+    def at(self, quantile_level: float) -> Estimator:
         """The unfitted regressor for a quantile level. A forest is the same at every level."""
-        if self._from_function:
-            with foreign_code(
-                lambda error: ModelError(
-                    f"quantiles raised {type(error).__name__} at the level {quantile_level:g}: {error}"
-                )
-            ):
-                return learners.private_copy(self._given.value(quantile_level), "What quantiles returns")
+
+        def explained(error: Exception) -> ModelError:
+            return ModelError(f"quantiles raised {type(error).__name__} at the level {quantile_level:g}: {error}")
+
+        if self._is_function:
+            with foreign_code(explained):
+                returned = self._given.value(quantile_level)
+                return learners.private_copy(returned, "What quantiles returns")
         learner = learners.private_copy(self._given.value, "quantiles")
         if not self.is_forest:
             _set_quantile_level(pipeline_end(learner), quantile_level)
         return learner
 
 
-def _has_leaves(step: Any) -> bool:
+def _has_leaves(step: Estimator) -> bool:
     from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
     from sklearn.tree import DecisionTreeRegressor
 
     return isinstance(step, RandomForestRegressor | ExtraTreesRegressor | DecisionTreeRegressor)
 
 
-def _set_quantile_level(step: Any, quantile_level: float) -> None:
+def _set_quantile_level(step: Estimator, quantile_level: float) -> None:
     from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
     from sklearn.linear_model import QuantileRegressor
 
@@ -73,39 +76,62 @@ class ForestQuantiles:
     observation's own outcome is left out, or a deep forest would give it back as every quantile.
     """
 
-    def __init__(self, forest: Any, training: Training, outcome: Floats, train: Ints) -> None:
-        self._knots = np.unique(np.quantile(outcome[train], np.linspace(0, 1, _KNOTS), method="inverted_cdf"))
+    def __init__(self, forest: Estimator, training: Training, outcome: Floats, train: Ints) -> None:
+        knot_levels = np.linspace(0, 1, _KNOTS)
+        self._knots = np.unique(np.quantile(outcome[train], knot_levels, method="inverted_cdf"))
         self._bins = np.searchsorted(self._knots, outcome[train])
         self._weights = training.weights[train]
-        self._place = np.full(len(outcome), -1)
-        self._place[train] = np.arange(len(train))
-        with training.fitted(forest, outcome, train) as (fitted, self._inputs):
+        positions = np.arange(len(train))
+        self._position_in_train = np.full(len(outcome), -1)
+        self._position_in_train[train] = positions
+        with training.fitted(forest, outcome, train) as (fitted, inputs):
             self._forest = Portable(fitted)
+            self._inputs = inputs
             leaves = self._leaves(train)
+        weights_by_bin = sparse.csr_array((self._weights, (positions, self._bins)))
         self._leaf_weights = leaves.T @ self._weights
-        self._histograms = (leaves.T @ sparse.csr_array((self._weights, (np.arange(len(train)), self._bins)))).tocsr()
-
-    def _leaves(self, observations: Ints) -> Any:
-        """A matrix with one row per observation, with a 1 at its leaf in every tree."""
-        model, inputs = self._forest.value, self._inputs.take(observations, axis=0)
-        while hasattr(model, "steps"):
-            inputs, model = model[:-1].transform(inputs) if len(model) > 1 else inputs, model[-1]
-        starts = np.cumsum([0, *(tree.tree_.node_count for tree in getattr(model, "estimators_", [model]))])
-        nodes = model.apply(inputs).reshape(inputs.shape[0], -1) + starts[:-1]
-        firsts = np.arange(0, nodes.size + 1, nodes.shape[1])
-        return sparse.csr_array((np.ones(nodes.size), nodes.ravel(), firsts), shape=(len(nodes), starts[-1]))
+        self._leaf_histograms = (leaves.T @ weights_by_bin).tocsr()
 
     def at(self, quantile_level: float, observations: Ints) -> Floats:
-        parts = np.array_split(observations, len(observations) // _OBSERVATIONS_AT_ONCE + 1)
-        return np.concatenate([self._quantiles(quantile_level, part, self._place[part]) for part in parts])
+        n_batches = len(observations) // _OBSERVATIONS_AT_ONCE + 1
+        quantiles = []
+        for batch in np.array_split(observations, n_batches):
+            cumulative = np.cumsum(self._histograms(batch), axis=1)
+            totals = cumulative[:, -1:]
+            reaches_level = cumulative >= (quantile_level - 1e-9) * totals
+            quantiles.append(self._knots[reaches_level.argmax(axis=1)])
+        return np.concatenate(quantiles)
 
-    def _quantiles(self, quantile_level: float, observations: Ints, places: Ints) -> Floats:
-        votes, own = self._leaves(observations), np.where(places >= 0, self._weights[places], 0.0)
-        totals = self._leaf_weights[votes.indices]
-        others = totals - np.repeat(own, np.diff(votes.indptr))
-        votes.data = np.divide(1, others, out=np.zeros_like(others), where=others > 1e-9 * totals)
-        shares = (votes @ self._histograms).toarray()
-        # An observation that is alone in all its leaves keeps its own outcome, since there is no other.
-        shares[np.arange(len(places)), self._bins[places]] -= np.where(votes.sum(axis=1), own * votes.sum(axis=1), -1)
-        reached = np.cumsum(shares, axis=1)
-        return self._knots[np.argmax(reached >= (quantile_level - 1e-9) * reached[:, -1:], axis=1)]
+    def _leaves(self, observations: Ints) -> sparse.csr_array:
+        """A matrix with a row for each observation and a column for each node, with a 1 at its leaf in every tree."""
+        model = self._forest.value
+        inputs = self._inputs.take(observations, axis=0)
+        while hasattr(model, "steps"):
+            if len(model) > 1:
+                inputs = model[:-1].transform(inputs)
+            model = model[-1]
+        trees = getattr(model, "estimators_", [model])
+        node_counts = np.array([tree.tree_.node_count for tree in trees])
+        first_nodes = np.cumsum(node_counts) - node_counts
+        n = len(observations)
+        nodes = model.apply(inputs).reshape(n, len(trees)) + first_nodes
+        row_starts = len(trees) * np.arange(n + 1)
+        ones = np.ones(nodes.size)
+        return sparse.csr_array((ones, nodes.ravel(), row_starts), shape=(n, node_counts.sum()))
+
+    def _histograms(self, observations: Ints) -> Floats:
+        """For each observation, the sum over the trees of the distribution of the other outcomes in its leaf."""
+        positions = self._position_in_train[observations]
+        own_weights = np.where(positions >= 0, self._weights[positions], 0.0)
+        # Each leaf counts in inverse proportion to the weight of the other observations in it, if there are any.
+        votes = self._leaves(observations)
+        leaf_weights = self._leaf_weights[votes.indices]
+        other_weights = leaf_weights - np.repeat(own_weights, np.diff(votes.indptr))
+        has_others = other_weights > 1e-9 * leaf_weights
+        votes.data = np.divide(1, other_weights, out=np.zeros_like(other_weights), where=has_others)
+        histograms = (votes @ self._leaf_histograms).toarray()
+        # Take out its own outcome. An observation that is alone in all its leaves keeps it, since there is no other.
+        total_votes = votes.sum(axis=1)
+        corrections = np.where(total_votes == 0, 1.0, -own_weights * total_votes)
+        histograms[np.arange(len(observations)), self._bins[positions]] += corrections
+        return histograms

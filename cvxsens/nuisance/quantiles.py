@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -12,10 +10,14 @@ from cvxsens.data.design import Design
 from cvxsens.data.sample import Sample
 from cvxsens.errors import SolverError
 from cvxsens.nuisance import learners
+from cvxsens.nuisance.composites import Estimator
 from cvxsens.nuisance.logit import BinaryLogit
 from cvxsens.solve.boxed import BoxedLP
 from cvxsens.solve.methods.simplex import solve_boxed, solve_from
 from cvxsens.solve.solution import Status
+
+_Splits = list[tuple[Bools, Bools]]
+"""For each fold, masks of the arm's observations to fit and to predict."""
 
 
 def fitted_quantile(
@@ -24,39 +26,74 @@ def fitted_quantile(
     observations: Ints,
     values: Floats,
     q: float,
-    learner: Any,
-    splits: list[tuple[Bools, Bools]],
+    learner: Estimator | None,
+    splits: _Splits,
 ) -> Floats:
     """The ``q`` quantile of ``values`` at each of an arm's observations, less a constant; 0 if it is constant.
 
     ``values`` are the outcomes or their residuals. An outcome with two values has its quantile from a logistic model.
     """
-    sample_weights, outcome = sample.sample_weights[observations], sample.outcome[observations]
-    basis = design.basis[observations]
-    distinct = sample.outcome_values
-    centre, spread = values.mean(), values.std()
+    centre = values.mean()
+    spread = values.std()
     if spread == 0:
         return np.zeros(len(values))
-    training = learners.Training.of(sample, design)
     if learner is not None:
-        learners.warn_of_weights(learner := learners.private_copy(learner, "What quantiles returns"), sample)
+        quantile = _learnt_quantile(sample, design, observations, values, learner, splits) - centre
+    elif len(sample.outcome_values) == 2:
+        outcome_predictions = sample.outcome[observations] - values
+        quantile = _binary_quantile(sample, design, observations, q, splits) - outcome_predictions - centre
+    else:
+        standardised = (values - centre) / spread
+        quantile = spread * _linear_quantile(sample, design, observations, standardised, q, splits)
+    rounding = 1e-7 * spread + 1e-14 * abs(centre)
+    if np.ptp(quantile) <= rounding:
+        return np.zeros(len(values))
+    return quantile
+
+
+def _learnt_quantile(
+    sample: Sample, design: Design, observations: Ints, values: Floats, learner: Estimator, splits: _Splits
+) -> Floats:
+    learner = learners.private_copy(learner, "What quantiles returns")
+    learners.warn_of_weights(learner, sample)
+    training = learners.Training.of(sample, design)
+    target = np.zeros(sample.n)
+    target[observations] = values
     quantile = np.empty(len(observations))
     for train, test in splits:
-        if learner is not None:
-            target = np.zeros(sample.n)
-            target[observations] = values
-            quantile[test] = training.predictions(learner, target, observations[train], observations[test]) - centre
-            continue
-        seen = basis @ orthonormaliser(basis[train])[0]
-        if len(distinct) == 2:
-            logit = BinaryLogit(seen[train], outcome[train] == distinct[1], sample_weights[train])
-            probability = logit.probabilities(logit.full.coefficients, seen[test])[1]
-            # A saturated model can give exactly 1 - q, and rounding must not decide the side.
-            quantile[test] = distinct[(probability >= 1 - q - 1e-9).astype(int)] - (outcome - values)[test] - centre
-        else:
-            slopes = quantile_regression(seen[train], (values[train] - centre) / spread, sample_weights[train], q)
-            quantile[test] = spread * (seen[test] @ slopes)
-    return np.zeros(len(values)) if np.ptp(quantile) <= 1e-7 * spread + 1e-14 * abs(centre) else quantile
+        quantile[test] = training.predictions(learner, target, observations[train], observations[test])
+    return quantile
+
+
+def _binary_quantile(sample: Sample, design: Design, observations: Ints, q: float, splits: _Splits) -> Floats:
+    low, high = sample.outcome_values
+    is_high = sample.outcome[observations] == high
+    sample_weights = sample.sample_weights[observations]
+    probability = np.empty(len(observations))
+    for train, test in splits:
+        basis = _orthonormal_on(train, design.basis[observations])
+        logit = BinaryLogit(basis[train], is_high[train], sample_weights[train])
+        probability[test] = logit.probabilities(logit.full.coefficients, basis[test])[1]
+    # A saturated model can give exactly 1 - q, and rounding must not decide the side.
+    return np.where(probability >= 1 - q - 1e-9, high, low)
+
+
+def _linear_quantile(
+    sample: Sample, design: Design, observations: Ints, values: Floats, q: float, splits: _Splits
+) -> Floats:
+    sample_weights = sample.sample_weights[observations]
+    quantile = np.empty(len(observations))
+    for train, test in splits:
+        basis = _orthonormal_on(train, design.basis[observations])
+        coefficients = quantile_regression(basis[train], values[train], sample_weights[train], q)
+        quantile[test] = basis[test] @ coefficients
+    return quantile
+
+
+def _orthonormal_on(train: Bools, basis: Floats) -> Floats:
+    """The directions of the basis that the training observations determine, made orthonormal on them."""
+    transformation, _, _ = orthonormaliser(basis[train])
+    return basis @ transformation
 
 
 def optimism(n_terms: int, n_observations: int, q: float) -> float:
@@ -72,19 +109,34 @@ def optimism(n_terms: int, n_observations: int, q: float) -> float:
 def quantile_regression(
     basis: Floats, values: Floats, sample_weights: Floats, q: float, guess: Floats | None = None
 ) -> Floats:
-    """The coefficients, as the multipliers of the regression's dual linear program. A close guess saves time."""
-    # So far out, every level gives the same plane under or over all the observations, and the solver needs some slack.
-    q = float(np.clip(q, 1e-3 / len(sample_weights), 1 - 1e-3 / len(sample_weights)))
-    nudges = _tie_breaker(basis, values, sample_weights / sample_weights.mean(), q)
-    quantile_levels = q + 1e-5 / len(sample_weights) * nudges
-    # This lifts the tie-breaker clear of the solver's tolerance.
-    sample_weights = sample_weights * (1000 / sample_weights.mean())
-    totals = ((1 - quantile_levels) * sample_weights @ basis)[None]
-    dual = BoxedLP(values[None], 0 * sample_weights[None], sample_weights[None], basis, totals, totals, basis.shape[1])
-    found = solve_boxed(dual) if guess is None else solve_from(dual, guess)
-    if found.status[0] != Status.OPTIMAL:
+    """The coefficients of a linear quantile regression. A close ``guess`` at them saves time.
+
+    With sample weights ``m``, they are the multipliers of the dual linear program: maximise ``values @ u`` over
+    ``0 <= u <= m``, subject to ``u @ basis == ((1 - q) * m) @ basis``.
+    """
+    n, k = basis.shape
+    # Beyond this, every level gives the same plane under or over all the observations, and the solver needs some slack.
+    least_level = 1e-3 / n
+    q = float(np.clip(q, least_level, 1 - least_level))
+    mean_weight = sample_weights.mean()
+    nudges = _tie_breaker(basis, values, sample_weights / mean_weight, q)
+    quantile_levels = q + 1e-5 / n * nudges
+    # This scale lifts the tie-breaker clear of the solver's tolerance.
+    scaled_weights = sample_weights * (1000 / mean_weight)
+    totals = ((1 - quantile_levels) * scaled_weights) @ basis
+    dual = BoxedLP(
+        cost=values[None],
+        low=np.zeros((1, n)),
+        high=scaled_weights[None],
+        matrix=basis,
+        lower=totals[None],
+        upper=totals[None],
+        n_equations=k,
+    )
+    solution = solve_boxed(dual) if guess is None else solve_from(dual, guess)
+    if solution.status[0] != Status.OPTIMAL:
         raise SolverError(f"The quantile regression at level {q:.6g} failed. Use fewer terms, or a smaller gamma.")
-    return found.duals[0]
+    return solution.duals[0]
 
 
 def _tie_breaker(basis: Floats, values: Floats, sample_weights: Floats, q: float) -> Floats:
@@ -94,8 +146,12 @@ def _tie_breaker(basis: Floats, values: Floats, sample_weights: Floats, q: float
     term order or units. It is the fit farthest from the outcome's longer tail and then, among those, a choice by
     leverage.
     """
-    solved = np.linalg.solve((basis.T * sample_weights) @ basis / len(sample_weights), basis.T)
-    leverage = np.einsum("nk,kn->n", basis, solved) / basis.shape[1]
-    skew = np.average((values - np.average(values, weights=sample_weights)) ** 3, weights=sample_weights)
-    away = -np.sign(skew if abs(skew) > 1e-6 else 0.5 - q)
-    return away * (1 + 0.1 * np.tanh(np.log(leverage)))
+    n, k = basis.shape
+    gram = (basis.T * sample_weights) @ basis / n
+    leverage = np.einsum("nk,kn->n", basis, np.linalg.solve(gram, basis.T)) / k
+    deviations = values - np.average(values, weights=sample_weights)
+    skewness = np.average(deviations**3, weights=sample_weights)
+    is_symmetric = abs(skewness) <= 1e-6
+    direction = np.sign(q - 0.5) if is_symmetric else -np.sign(skewness)
+    sizes = 1 + 0.1 * np.tanh(np.log(leverage))
+    return direction * sizes

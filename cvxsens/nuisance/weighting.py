@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, singledispatch
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from cvxsens.errors import CvxsensError
 
 @dataclass(eq=False)
 class Nominal:
-    """Nominal weights by arm code, one row a resample. A failed resample's row is a stand-in.
+    """Nominal weights by arm code, with a row for each resample. The row of a failed resample is a placeholder.
 
     ``find_scores`` gives each observation's probability of each level, with shape (resamples, levels, observations),
     if the method models them.
@@ -35,20 +35,28 @@ class Nominal:
 
     @cached_property
     def scores(self) -> Floats | None:
-        """Those of the first resample, which is the full sample's only one."""
+        """The scores of the first resample, which for the full sample is the only one."""
         return None if self.find_scores is None else self.find_scores()[0]
 
-    def full_scores(self) -> Any:
-        """The full sample's scores, or the error that stopped its fit."""
+    def full_scores(self) -> Floats:
+        """The full sample's scores, for a method that models them. If its fit failed, this raises the error."""
         if self.failures:
             raise self.failures[0].with_traceback(None)
-        return self.scores
+        return cast(Floats, self.scores)
 
     @classmethod
-    def from_odds(cls, odds_against: Floats, groups: Sequence[Group], **fields: Any) -> Nominal:
-        """From ``(1 - e) / e``, where ``e`` is each observation's probability of its own arm."""
-        weights = {group.code: np.take(odds_against, group.observations, axis=1) + group.offset for group in groups}
-        return cls(weights, **fields)
+    def from_odds(
+        cls,
+        odds_against: Floats,
+        groups: Sequence[Group],
+        find_scores: Callable[[], Floats] | None = None,
+        cautions: Sequence[str] = (),
+    ) -> Nominal:
+        """The weights from ``(1 - e) / e``, where ``e`` is each observation's probability of its own arm."""
+        weights = {}
+        for group in groups:
+            weights[group.code] = np.take(odds_against, group.observations, axis=1) + group.offset
+        return cls(weights, find_scores=find_scores, cautions=list(cautions))
 
 
 class Weighting:
@@ -74,12 +82,13 @@ def describe_weights(weighting: Weighting, sample: Sample) -> str:
 
 @singledispatch
 def check_weights(weighting: Weighting, sample: Sample, groups: Sequence[Group]) -> None:
-    """Refuse, before any fit, a study that it cannot serve."""
+    """Refuse, before any fit, a study that the weighting cannot serve."""
 
 
 def each_resample(draws: Draws, width: int, fit_one: Callable[[int], Floats]) -> tuple[Floats, dict[int, CvxsensError]]:
-    """Stack one fit for each resample, with ones in place of those that fail."""
-    results, failures = np.ones((len(draws), width)), {}
+    """Stack one fit for each resample, with ones in place of those that fail, and collect their errors."""
+    results = np.ones((len(draws), width))
+    failures = {}
     for b in range(len(draws)):
         try:
             results[b] = fit_one(b)
