@@ -26,10 +26,11 @@ from cvxsens.analyses import (
 from cvxsens.analyses.bounds import bounds
 from cvxsens.analyses.cautions import warn_of_loss
 from cvxsens.analyses.conditional_effects import conditional_effects
-from cvxsens.analyses.context import describe, warn_of_overlap
+from cvxsens.analyses.context import describe
 from cvxsens.analyses.contour import contour
 from cvxsens.analyses.doubly_sharp import doubly_sharp
 from cvxsens.analyses.membership import membership
+from cvxsens.analyses.overlap import warn_of_overlap
 from cvxsens.analyses.pairwise import pairs_of_levels
 from cvxsens.analyses.search import Family
 from cvxsens.analyses.tables import Models, table, table_fields

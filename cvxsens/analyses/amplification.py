@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cvxsens.analyses.balance import standard_means, whole_arms
+from cvxsens.analyses.balance import StandardMeans, whole_arms
 from cvxsens.analyses.context import describe
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
@@ -17,97 +18,150 @@ from cvxsens.arrays import Floats, mean_and_sd
 from cvxsens.data.design import Design
 from cvxsens.data.treatment import find_level
 from cvxsens.endpoints.solving import nominal_means, solve_model
-from cvxsens.errors import ModelError, refuse_any
+from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet
 from cvxsens.results.amplification import Amplification
-from cvxsens.results.report import notes_that_hold
 from cvxsens.solve.solvers import SolverChoice
 
 
-def _slopes(arm: ArmData) -> tuple[Floats, Floats, bool]:
-    """The standardised terms' coefficients and their deviations in the arm, and whether they are collinear there."""
-    terms = arm.sample.covariates.standard[arm.observations, 1:]
-    outcome = arm.measure.values[arm.observations]
-    mean, sd = mean_and_sd(terms, arm.sample_weights, len(arm))
-    varies, root = sd > 0, np.sqrt(arm.sample_weights)
-    scaled = (terms - mean)[:, varies] / sd[varies]
-    found, _, rank, _ = np.linalg.lstsq(
-        scaled * root[:, None], (outcome - np.average(outcome, weights=arm.sample_weights)) * root, rcond=1e-10
-    )
-    slopes = np.full(len(sd), np.nan)
-    slopes[varies] = found / sd[varies]
-    return slopes, sd, bool(rank < varies.sum())
+class _Benchmark(NamedTuple):
+    """A measured covariate, as a point of comparison for a hidden confounder. It is a row of the result's table."""
+
+    term: str
+    strength: float
+    imbalance_before: float
+    imbalance_after: float
 
 
-def _by_column(design: Design, fitted: list[tuple[ArmData, Floats]], gaps: Floats) -> list[tuple[Any, ...]]:
-    """All terms that read a column count as one: their part of the regression, in the arm where that is strongest."""
-    rows, sources = [], [design.sources[column] for column in design.varying]
-    for name in dict.fromkeys(name for read in sources for name in read):
-        own = [place for place, read in enumerate(sources) if name in read]
-        parts = []
-        for arm, slopes in fitted:
-            direction = np.nan_to_num(slopes[own])
-            index = design.standard[:, 1:][:, own] @ direction
-            strength = mean_and_sd(index[arm.observations, None], arm.sample_weights, len(arm))[1][0]
-            overall = mean_and_sd(index[:, None], arm.sample.sample_weights, len(index))[1][0]
-            parts.append((strength, *(np.abs(gaps[:, own] @ direction) / (overall or np.nan))))
-        rows.append((str(name), *max(parts)))
-    return rows
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """The least-squares regression of an arm's outcome on the standardised terms."""
+
+    arm: ArmData
+    slopes: Floats
+    """NaN for a term that is constant in the arm."""
+    term_sds: Floats
+    """The terms' standard deviations in the arm."""
+    is_collinear: bool
+
+    @classmethod
+    def of(cls, arm: ArmData) -> _Regression:
+        terms = arm.sample.covariates.standard[arm.observations, 1:]
+        mean, sd = mean_and_sd(terms, arm.sample_weights, len(arm))
+        varies = sd > 0
+        scaled_terms = (terms - mean)[:, varies] / sd[varies]
+        outcome = arm.measure.values[arm.observations]
+        centred_outcome = outcome - np.average(outcome, weights=arm.sample_weights)
+        root_weights = np.sqrt(arm.sample_weights)
+        weighted_terms = scaled_terms * root_weights[:, None]
+        scaled_slopes, _, rank, _ = np.linalg.lstsq(weighted_terms, centred_outcome * root_weights, rcond=1e-10)
+        slopes = np.full(len(sd), np.nan)
+        slopes[varies] = scaled_slopes / sd[varies]
+        return cls(arm, slopes, sd, is_collinear=bool(rank < varies.sum()))
 
 
 def amplify(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, choice: SolverChoice, level: Hashable | None, by: str
+    model: ConstraintSet,
+    arms: Arms,
+    estimand: Estimand,
+    choice: SolverChoice,
+    treatment_level: Hashable | None,
+    by: str,
 ) -> Amplification:
-    design = arms.sample.covariates
-    refuse_any(
-        (not len(design.varying), "amplify compares hidden confounders with the covariates, and this study has none."),
-        (
-            not arms.measure.is_linear,
-            "amplify splits the bias of a mean into two factors, and a quantile's has none. Use calibrate.",
-        ),
-        (
-            arms.coefficients,
-            "amplify splits the bias of an arm's mean, and these coefficients vary. Use calibrate.",
-        ),
-    )
-    plain = nominal_means(arms)
-    chosen = {
-        place: value
-        for place, value in zip(estimand.places, estimand.coefficients, strict=True)
-        if arms.groups[place].weighted
-    }
-    if level is not None:
-        code = find_level(level, arms.sample.levels, "level=", ModelError)
-        chosen = {place: 1.0 for place in chosen if arms.groups[place].code == code}
-        if not chosen:
-            raise ModelError(f"The arm {level!r} is not weighted in this estimand, so it has no bias. Leave level out.")
-    linear = Estimand(tuple(chosen), tuple(chosen.values()), "difference", "", "", 0.0)
-    answer = solve_model(lambda: model, arms, linear, choice)
-    bias = max(abs(bound - plain[list(chosen)] @ list(chosen.values())) for bound in answer.require_bounds())
-    weighted = [arms.one(arms.groups[place]) for place in chosen]
-    whole = whole_arms(arms)
-    means_by_arm = [standard_means(whole.one(arms.groups[place]), design) for place in chosen]
-    means = np.tensordot(list(chosen.values()), means_by_arm, 1)
-    slopes, sds, collinear = zip(*map(_slopes, weighted), strict=True)
-    gaps = means[1:] - means[0]
-    rows: Any = zip(design.standard_names[1:], np.fmax.reduce(np.abs(slopes) * sds), *np.abs(gaps), strict=True)
-    if by == "column":
-        rows = _by_column(design, list(zip(weighted, slopes, strict=True)), gaps)
-    frame = pd.DataFrame(rows, columns=["term", "strength", "imbalance_before", "imbalance_after"])
-    notes = notes_that_hold(
-        (True, "The covariates are a guide to what is plausible, not a bound on a hidden confounder."),
-        (
-            len(chosen) > 1,
-            "Imbalance is between the arms, and strength is the greatest of theirs; level= gives one arm.",
-        ),
-        (level is not None, f"The bias is that of the {arms.measure.words} in {weighted[0].group.label}."),
-        (estimand.effect != "difference", f"The bias is a difference in {arms.measure.words}, not a ratio."),
-        (any(collinear), "Some terms are collinear, so they share their strength."),
-    )
+    _require_a_mean_and_covariates(arms)
+    means = nominal_means(arms)
+    contrast = _weighted_contrast(arms, estimand, treatment_level)
+    answer = solve_model(lambda: model, arms, contrast, choice)
+    estimate = means[list(contrast.places)] @ contrast.coefficients
+    bias = max(abs(bound - estimate) for bound in answer.require_bounds())
+
+    groups = [arms.groups[place] for place in contrast.places]
+    regressions = [_Regression.of(arms.one(group)) for group in groups]
+    before, after = _imbalances(arms, contrast)
+    find_benchmarks = _by_column if by == "column" else _by_term
+    benchmarks = find_benchmarks(arms.sample.covariates, regressions, before, after)
+
+    notes = ["The covariates are a guide to what is plausible, not a bound on a hidden confounder."]
+    if len(groups) > 1:
+        notes.append("Imbalance is between the arms, and strength is the greatest of theirs; level= gives one arm.")
+    if treatment_level is not None:
+        notes.append(f"The bias is that of the {arms.measure.words} in {groups[0].label}.")
+    if estimand.effect != "difference":
+        notes.append(f"The bias is a difference in {arms.measure.words}, not a ratio.")
+    if any(regression.is_collinear for regression in regressions):
+        notes.append("Some terms are collinear, so they share their strength.")
     return Amplification(
         bias=float(bias),
         model=answer.name,
-        _frame=frame,
+        _frame=pd.DataFrame(benchmarks, columns=_Benchmark._fields),
         _outcome=arms.measure.words.removeprefix("mean "),
         _context=describe(arms, estimand, None, notes),
     )
+
+
+def _require_a_mean_and_covariates(arms: Arms) -> None:
+    if not len(arms.sample.covariates.varying):
+        raise ModelError("amplify compares hidden confounders with the covariates, and this study has none.")
+    if not arms.measure.is_linear:
+        raise ModelError(
+            "amplify splits the bias of a mean into two factors, and a quantile's has none. Use calibrate."
+        )
+    if arms.coefficients:
+        raise ModelError("amplify splits the bias of an arm's mean, and these coefficients vary. Use calibrate.")
+
+
+def _weighted_contrast(arms: Arms, estimand: Estimand, treatment_level: Hashable | None) -> Estimand:
+    """The part of the estimand that can be biased, as a difference: its weighted arms, or the one that was named."""
+    places = [place for place in estimand.places if arms.groups[place].weighted]
+    coefficients = [estimand.coefficient(place) for place in places]
+    if treatment_level is not None:
+        code = find_level(treatment_level, arms.sample.levels, "level=", ModelError)
+        places = [place for place in places if arms.groups[place].code == code]
+        coefficients = [1.0]
+        if not places:
+            raise ModelError(
+                f"The arm {treatment_level!r} is not weighted in this estimand, so it has no bias. Leave level out."
+            )
+    return Estimand(tuple(places), tuple(coefficients), "difference", "", "", 0.0)
+
+
+def _imbalances(arms: Arms, contrast: Estimand) -> tuple[Floats, Floats]:
+    """The contrast of the arms' standardised differences from their target, before and after the nominal weights."""
+    whole = whole_arms(arms)
+    means = [StandardMeans.of(whole.one(arms.groups[place]), arms.sample.covariates) for place in contrast.places]
+    coefficients = np.array(contrast.coefficients)
+    before = coefficients @ [arm_means.gap_before for arm_means in means]
+    after = coefficients @ [arm_means.gap_after for arm_means in means]
+    return before, after
+
+
+def _by_term(design: Design, regressions: Sequence[_Regression], before: Floats, after: Floats) -> list[_Benchmark]:
+    """A term's strength is the change in the outcome for one standard deviation, in the arm where that is greatest."""
+    by_arm = [np.abs(regression.slopes) * regression.term_sds for regression in regressions]
+    strengths = np.fmax.reduce(by_arm)
+    return list(map(_Benchmark, design.standard_names[1:], strengths, np.abs(before), np.abs(after)))
+
+
+def _by_column(design: Design, regressions: Sequence[_Regression], before: Floats, after: Floats) -> list[_Benchmark]:
+    """All terms that read a column count as one: their part of the regression, in the arm where that is strongest."""
+    sources = [design.sources[term] for term in design.varying]
+    benchmarks = []
+    for name in dict.fromkeys(name for names in sources for name in names):
+        terms = [term for term, names in enumerate(sources) if name in names]
+        by_arm = []
+        for regression in regressions:
+            arm = regression.arm
+            slopes = np.nan_to_num(regression.slopes[terms])
+            predictor = design.standard[:, 1:][:, terms] @ slopes
+            strength = _sd(predictor[arm.observations], arm.sample_weights)
+            overall_sd = _sd(predictor, arm.sample.sample_weights) or np.nan
+            imbalance_before = abs(float(before[terms] @ slopes)) / overall_sd
+            imbalance_after = abs(float(after[terms] @ slopes)) / overall_sd
+            by_arm.append(_Benchmark(str(name), strength, imbalance_before, imbalance_after))
+        benchmarks.append(max(by_arm))  # They have one name, so they compare by strength.
+    return benchmarks
+
+
+def _sd(values: Floats, weights: Floats) -> float:
+    _, sd = mean_and_sd(values[:, None], weights, len(values))
+    return sd.item()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -27,42 +27,68 @@ _AGREED = _TOLERATED / 10
 """Arms whose standardised means are this close agree with each other."""
 
 
-def standard_means(arm: ArmData, design: Design) -> Floats:
-    """Three rows of the standardised terms' means: the target, the arm as it is, and the arm weighted."""
-    standard = design.standard
-    inside, plain = standard[arm.observations], arm.sample.sample_weights[arm.observations]
-    totals = np.array([arm.target.totals(standard), plain @ inside, (arm.sample_weights * arm.nominal) @ inside])
-    return totals[:, 1:] / totals[:, :1]
+@dataclass(frozen=True, eq=False)
+class StandardMeans:
+    """The means of the standardised terms in an arm's target population, and in the arm before and after weighting."""
+
+    target: Floats
+    before: Floats
+    after: Floats
+
+    @classmethod
+    def of(cls, arm: ArmData, design: Design) -> StandardMeans:
+        terms = design.standard[arm.observations]
+        sample_weights = arm.sample.sample_weights[arm.observations]
+        combined_weights = arm.sample_weights * arm.nominal
+        totals = np.array([arm.target.totals(design.standard), sample_weights @ terms, combined_weights @ terms])
+        # The first term is the constant, so its total is the sum of the weights.
+        target, before, after = totals[:, 1:] / totals[:, :1]
+        return cls(target, before, after)
+
+    @property
+    def gap_before(self) -> Floats:
+        return self.before - self.target
+
+    @property
+    def gap_after(self) -> Floats:
+        return self.after - self.target
 
 
 def whole_arms(arms: Arms) -> Arms:
-    """Balance is about the weights for the treatment, so censored observations count too."""
+    """The arms with their censored observations too, since balance is about the weights for the treatment."""
     return arms.asking(Question(arms.population, OutcomeMean.of(arms.sample)))
 
 
-def balance_table(arms: Arms) -> Any:
+def balance_table(arms: Arms) -> pd.DataFrame:
     """One row for each weighted arm and each column of the covariates' design."""
     return _table(arms, arms.sample.covariates)
 
 
-def balance_of_every_level(arms: Arms) -> Any:
+def balance_of_every_level(arms: Arms) -> pd.DataFrame:
     """The same table with the factors' reference levels too."""
     return _table(arms, _with_every_level(arms.sample.covariates))
 
 
-def _table(arms: Arms, design: Design) -> Any:
+def _table(arms: Arms, design: Design) -> pd.DataFrame:
     arms.fits.require_fitted()
     arms = whole_arms(arms)
-    centre, sd = (moment[design.varying] for moment in design.moments)
-    parts = []
+    every_centre, every_sd = design.moments
+    centre = every_centre[design.varying]
+    sd = every_sd[design.varying]
+    tables = []
     for group in arms.fits.recipe.weighted:
-        means = standard_means(arms.one(group), design)
-        natural = dict(zip(("target", "mean_before", "mean_after"), centre + sd * means, strict=True))
-        gaps = {"before": means[1] - means[0], "after": means[2] - means[0]}
-        parts.append(
-            pd.DataFrame({"level": [group.level] * len(sd), "term": design.standard_names[1:], **natural, **gaps})
-        )
-    return pd.concat(parts, ignore_index=True)
+        means = StandardMeans.of(arms.one(group), design)
+        columns = {
+            "level": [group.level] * len(sd),
+            "term": design.standard_names[1:],
+            "target": centre + sd * means.target,
+            "mean_before": centre + sd * means.before,
+            "mean_after": centre + sd * means.after,
+            "before": means.gap_before,
+            "after": means.gap_after,
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)
 
 
 def _with_every_level(design: Design) -> Design:
@@ -72,7 +98,10 @@ def _with_every_level(design: Design) -> Design:
     """
     if not design.categorical_terms:
         return design
-    names, terms, sources, columns = [], [], [], []
+    names = []
+    terms = []
+    sources = []
+    columns = []
     for term, places in grouped(zip(design.terms, itertools.count())).items():
         if term in design.categorical_terms:
             named_columns = _cells(design.categorical_terms[term])
@@ -87,14 +116,15 @@ def _with_every_level(design: Design) -> Design:
     return Design(matrix, tuple(names), tuple(terms), tuple(sources), design.sample_weights)
 
 
-def _cells(factors: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _cells(factors: Mapping[str, pd.Categorical | Floats]) -> Iterator[tuple[str, Floats]]:
     """Each product of one column from every factor of a term, with its name."""
-    for cell in itertools.product(*itertools.starmap(_columns_of, factors.items())):
+    columns_by_factor = [_columns_of(factor, values) for factor, values in factors.items()]
+    for cell in itertools.product(*columns_by_factor):
         names, columns = zip(*cell, strict=True)
-        yield ":".join(names), math.prod(columns, start=1.0)
+        yield ":".join(names), math.prod(columns, start=np.ones(1))
 
 
-def _columns_of(factor: str, values: Any) -> list[tuple[str, Any]]:
+def _columns_of(factor: str, values: pd.Categorical | Floats) -> list[tuple[str, Floats]]:
     """An indicator for each level, or the factor's numeric columns. They are named as patsy names them."""
     if isinstance(values, pd.Categorical):
         return [(f"{factor}[T.{level}]", values.codes == code) for code, level in enumerate(values.categories)]
@@ -108,21 +138,27 @@ def imbalance_notes(arms: Arms) -> list[str]:
     design = _with_every_level(arms.sample.covariates)
     if not len(design.varying):
         return []
-    every_arm = list(map(whole_arms(arms).one, arms.groups))
-    targets, _, weighted = np.stack([standard_means(arm, design) for arm in every_arm], axis=1)
-    arms_agree = (np.ptp(weighted, axis=0) <= _AGREED) & (len(every_arm) > 1)
+    whole = whole_arms(arms)
+    every_arm = [whole.one(group) for group in arms.groups]
+    every_means = [StandardMeans.of(arm, design) for arm in every_arm]
+    spread_between_arms = np.ptp([means.after for means in every_means], axis=0)
+    arms_agree = (spread_between_arms <= _AGREED) & (len(every_arm) > 1)
 
-    def terms_out(gaps: Floats, is_out: Bools) -> str:
-        places = (place for place in np.argsort(-gaps) if is_out[place])
-        words, names = arms.sample.roles.labels.term, design.standard_names[1:]
-        return listing((f"{words(names[place])} ({gaps[place]:.2f})" for place in places), 4)
+    def listed(gaps: Floats, is_listed: Bools) -> str:
+        """The chosen terms with their gaps, the largest first."""
+        names = design.standard_names[1:]
+        label = arms.sample.roles.labels.term
+        terms = [term for term in np.argsort(-gaps) if is_listed[term]]
+        return listing([f"{label(names[term])} ({gaps[term]:.2f})" for term in terms], 4)
 
     notes: list[str] = []
     shifted = ""
-    for arm, gaps in zip(every_arm, np.abs(weighted - targets), strict=True):
+    for arm, means in zip(every_arm, every_means, strict=True):
+        gaps = np.abs(means.gap_after)
         is_large = gaps > _least_large_gap(arm, n_terms=len(gaps))
-        shifted = shifted or terms_out(gaps, is_large & arms_agree)
-        if unbalanced := terms_out(gaps, is_large & ~arms_agree):
+        shifted = shifted or listed(gaps, is_large & arms_agree)
+        unbalanced = listed(gaps, is_large & ~arms_agree)
+        if unbalanced:
             notes.append(
                 f"The nominal weights do not balance the covariates. In {arm.group.label} the standardised difference "
                 f"from the target population is large for {unbalanced}. The estimate is then biased even with "
@@ -139,6 +175,7 @@ def imbalance_notes(arms: Arms) -> list[str]:
 
 
 def _least_large_gap(arm: ArmData, n_terms: int) -> float:
-    """Chance is judged at the 5% level for all of an arm's terms together, from its effective sample size."""
+    """The usual limit, or if it is greater, the gap that chance would give any of the terms once in twenty samples."""
     size = effective_size(arm.sample_weights * arm.nominal)
-    return float(max(_TOLERATED, special.ndtri(1 - 0.025 / n_terms) / np.sqrt(size)))
+    critical_value = special.ndtri(1 - 0.025 / n_terms)  # With Bonferroni's correction.
+    return float(max(_TOLERATED, critical_value / np.sqrt(size)))

@@ -64,9 +64,8 @@ def e_values(
         pattern = ".4g" if digits is None else f".{digits}f"
         words = f"{of_estimate:{pattern}} for the {name} {show(ratio.estimate)}"
         if ratio.interval:
-            words += (
-                f", and {of_interval:{pattern}} for its {percent(confidence)} interval {span(*ratio.interval, show)}"
-            )
+            interval = span(*ratio.interval, show)
+            words += f", and {of_interval:{pattern}} for its {percent(confidence)} interval {interval}"
         return words
 
     return EValues(of_estimate, of_interval, Portable(text))

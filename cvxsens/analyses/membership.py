@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from cvxsens import arguments
 from cvxsens.arms.alignment import aligned
+from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.view import SIGNS, Side
@@ -19,125 +21,186 @@ from cvxsens.containers import grouped
 from cvxsens.cvx.evaluation import is_evaluable, weights_involved
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import Variables, linked
+from cvxsens.data.draws import Group
 from cvxsens.endpoints.answer import advice_after
 from cvxsens.endpoints.endpoint import sided
 from cvxsens.endpoints.requirements import refuse_shared_variables, require_one_horizon
 from cvxsens.errors import SolverError, listing
 from cvxsens.models.base import ConstraintSet, name_of
 from cvxsens.models.building import ArmsProgram, build_programs
-from cvxsens.models.scoped import holding_in, scoped_sets, stated_together
+from cvxsens.models.scoped import Key, ScopedSet, holding_in, scoped_sets, stated_together
 from cvxsens.results.membership import Membership
 from cvxsens.solve.constraints import NONNEGATIVE
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import solve
 from cvxsens.solve.program import Program
 from cvxsens.solve.region import FeasibleRegion
-from cvxsens.solve.solution import Status
+from cvxsens.solve.solution import Solution, Status
 from cvxsens.solve.solvers import SolverChoice
 from cvxsens.solve.translation import with_compiled
 from cvxsens.solve.violations import violations
 
-_Violated = tuple[tuple[Hashable, str, str], float, Ints]
-"""A constraint's level, set and term, the amount of the violation, and the positions in the sample that it involves."""
+
+@dataclass(frozen=True, eq=False)
+class _Breach:
+    """A violated constraint, the ``amount`` of the violation, and the observations whose weights are involved."""
+
+    treatment_level: Hashable
+    set_name: str
+    term: str
+    amount: float
+    observations: Ints
 
 
 def membership(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, weights: Any, side: str | None, tolerance: float
+    model: ConstraintSet, arms: Arms, estimand: Estimand, weights: object, side: str | None, tolerance: float
 ) -> Membership:
+    """Where the sets differ by side and none is named, it is enough that the weights are in those of one side."""
     require_one_horizon(arms, "contains")
     tolerance = arguments.number("tolerance", tolerance, 0, 1)
-    sides: Any = list(SIGNS) if side is None else [arguments.choice("side", side, list(SIGNS))]
-    sets, every = scoped_sets(model), {group: arms.one(group, repeat=True) for group in arms.groups}
-    held = [arm for arm in every.values() if holding_in(sets, arms.sample, arm.group)]
-    given, found = aligned(weights, held), dict[Side, list[_Violated]]()
-    for own_side in sides:
-        programs = [
-            program
-            for own, groups in stated_together(sets, arms.sample, arms.groups)
-            for program in build_programs(own, sided([every[group] for group in groups], estimand, own_side))
-            if program.sets
+    sides = list(SIGNS)
+    if side is not None:
+        sides = [cast(Side, arguments.choice("side", side, sides))]
+    sets = scoped_sets(model)
+    every_arm = {group: arms.one(group, repeat=True) for group in arms.groups}
+    constrained_arms = [arm for arm in every_arm.values() if holding_in(sets, arms.sample, arm.group)]
+    weights_by_code = aligned(weights, constrained_arms)
+
+    breaches: dict[Side, list[_Breach]] = {}
+    for tried_side in sides:
+        programs = _programs(sets, arms, every_arm, estimand, tried_side)
+        breaches[tried_side] = [
+            breach for program in programs for breach in _breaches(program, weights_by_code, tolerance)
         ]
-        refuse_shared_variables(programs)
-        found[own_side] = [each for program in programs for each in _violated(program, given, tolerance)]
-        is_sided = any("side" in program.reads for program in programs)
-        if not is_sided or not found[own_side]:
+        depends_on_side = any("side" in program.reads for program in programs)
+        if not depends_on_side or not breaches[tried_side]:
             break
-    nearest = min(found, key=lambda each: len(found[each]))
+    nearest_side = min(breaches, key=lambda tried_side: len(breaches[tried_side]))
     return Membership(
         model=name_of(model),
-        side=nearest if is_sided else None,
+        side=nearest_side if depends_on_side else None,
         tolerance=tolerance,
-        _tried_both=len(found) > 1,
-        _arms=tuple(arm.group.label for arm in held),
-        _breaches=_frame(found[nearest], arms.sample.table.index),
+        _tried_both=len(breaches) > 1,
+        _arms=tuple(arm.group.label for arm in constrained_arms),
+        _breaches=_frame(breaches[nearest_side], arms.sample.table.index),
     )
 
 
-def _violated(program: ArmsProgram, given: dict[int, Floats], tolerance: float) -> Iterator[_Violated]:
-    for arm in program.arms:
-        own = given[arm.group.code]
-        if np.any(negative := own < -tolerance * np.abs(own).mean()):
-            yield (arm.group.level, NONNEGATIVE, "lower limits"), -own.min(), arm.observations[negative]
-    weights = np.concatenate([given[arm.group.code] for arm in program.arms])
+def _programs(
+    sets: Sequence[ScopedSet], arms: Arms, every_arm: Mapping[Group, ArmData], estimand: Estimand, side: Side
+) -> list[ArmsProgram]:
+    """The programs for one side of the effect, without those in which no set holds."""
+    programs = []
+    for tied_sets, groups in stated_together(sets, arms.sample, arms.groups):
+        tied_arms = sided([every_arm[group] for group in groups], estimand, side)
+        programs += [program for program in build_programs(tied_sets, tied_arms) if program.sets]
+    refuse_shared_variables(programs)
+    return programs
+
+
+def _breaches(program: ArmsProgram, weights_by_code: Mapping[int, Floats], tolerance: float) -> Iterator[_Breach]:
+    by_arm = [weights_by_code[arm.group.code] for arm in program.arms]
+    for arm, weights in zip(program.arms, by_arm, strict=True):
+        is_negative = weights < -tolerance * np.abs(weights).mean()
+        if is_negative.any():
+            yield _Breach(arm.group.level, NONNEGATIVE, "lower limits", -weights.min(), arm.observations[is_negative])
+
+    weights = np.concatenate(by_arm)
     with CVXPY_LOCK:
         for key, amount, find_weights in violations(program.region, weights, tolerance):
-            names = key.level, program.sets[key.number].name, key.term
-            yield names, np.inf if np.isnan(amount) else float(amount), program.observations[find_weights()]
-        yield from _with_auxiliary_variables(program, weights, tolerance)
+            set_name = program.sets[key.number].name
+            size = np.inf if np.isnan(amount) else float(amount)
+            yield _Breach(key.level, set_name, key.term, size, program.observations[find_weights()])
+        for constraints in _tied_by_auxiliary_variables(program.region):
+            yield from _joint_breach(program, constraints, weights, tolerance)
 
 
-def _with_auxiliary_variables(program: ArmsProgram, weights: Floats, tolerance: float) -> Iterator[_Violated]:
-    """Constraints that share such a variable are met together or not at all, and it takes a solve to tell which."""
-    known = {each.id for each in program.region.variables.weights}
-    others = {
-        key: [each for each in own.variables() if each.id not in known] for key, own in program.region.written.items()
-    }
-    keys = [key for key, own in others.items() if own or not is_evaluable(program.region.written[key])]
-    for group in linked([others[key] for key in keys]):
-        tied = {keys[place]: program.region.written[keys[place]] for place in group}
-        names = " & ".join(dict.fromkeys(program.sets[key.number].name for key in tied))
-        solution = solve(_least_move(tied, program.region.variables, np.maximum(weights, 0)), -1, SolverChoice())
-        if solution.outcome not in (Status.OPTIMAL, Status.INFEASIBLE):
-            raise SolverError(
-                f"{solution.method} failed to tell whether the weights are in {names}: {solution.message}."
-                + advice_after(solution, SolverChoice())
-            )
-        distance = np.inf if solution.combined is None else float(solution.combined[0, -1] / np.sqrt(program.region.n))
-        if distance > tolerance * np.sqrt(np.mean(weights**2)):
-            shares = {key: each.influence for key, each in solution.multipliers(0).items() if key in tied}
-            least = 1e-4 * np.nanmax([0.0, *shares.values()])
-            terms = listing(key.term for key in tied if not shares.get(key, np.inf) < least)
-            involved = weights_involved(list(tied.values()), program.region.variables)
-            yield (keys[group[0]].level, names, terms), distance, program.observations[involved]
+def _tied_by_auxiliary_variables(region: FeasibleRegion) -> Iterator[dict[Key, cp.Constraint]]:
+    """The constraints that cannot be evaluated at the weights, in groups that share no auxiliary variable."""
+    weight_ids = {variable.id for variable in region.variables.weights}
+    keys = []
+    auxiliaries = []
+    for key, constraint in region.written.items():
+        auxiliary = [variable for variable in constraint.variables() if variable.id not in weight_ids]
+        if auxiliary or not is_evaluable(constraint):
+            keys.append(key)
+            auxiliaries.append(auxiliary)
+    for places in linked(auxiliaries):
+        yield {keys[place]: region.written[keys[place]] for place in places}
 
 
-def _least_move(constraints: dict[Any, Any], variables: Variables, weights: Floats) -> Program:
-    """The program for how far some weight must move to meet the constraints.
+def _joint_breach(
+    program: ArmsProgram, constraints: dict[Key, cp.Constraint], weights: Floats, tolerance: float
+) -> Iterator[_Breach]:
+    """Constraints that share an auxiliary variable are met together or not at all, and it takes a solve to tell."""
+    variables = program.region.variables
+    set_names = " & ".join(dict.fromkeys(program.sets[key.number].name for key in constraints))
+    solution = solve(_least_move(constraints, variables, np.maximum(weights, 0)), -1, SolverChoice())
+    if solution.outcome not in (Status.OPTIMAL, Status.INFEASIBLE):
+        raise SolverError(
+            f"{solution.method} failed to tell whether the weights are in {set_names}: {solution.message}."
+            + advice_after(solution, SolverChoice())
+        )
+    distance = np.inf
+    if solution.combined is not None:
+        distance = float(solution.combined[0, -1] / np.sqrt(program.region.n))
+    if distance > tolerance * _root_mean_square(weights):
+        keys = list(constraints)
+        involved = weights_involved(list(constraints.values()), variables)
+        terms = _binding_terms(keys, solution)
+        yield _Breach(keys[0].level, set_names, terms, distance, program.observations[involved])
 
-    The distance, times the root of their number, is one more weight, so that the answer is checked as a bound is.
+
+def _binding_terms(keys: Sequence[Key], solution: Solution) -> str:
+    """The terms of these constraints, without any whose dual value shows it to play almost no part."""
+    multipliers = solution.multipliers(0)
+    influences = {key: multipliers[key].influence for key in keys if key in multipliers}
+    threshold = 1e-4 * np.nanmax([0.0, *influences.values()])
+    negligible = {key for key, influence in influences.items() if influence < threshold}
+    return listing(key.term for key in keys if key not in negligible)
+
+
+def _least_move(constraints: Mapping[Key, cp.Constraint], variables: Variables, weights: Floats) -> Program:
+    """The program for the least distance ``d`` such that weights within ``d`` of each given one meet the constraints.
+
+    Its objective is one more weight, ``d * sqrt(n)``, so that the answer is checked as a bound is.
     """
-    n, distance = len(weights), cp.Variable(1, nonneg=True)
-    moves, size = cp.hstack(variables.weights) - weights, (n + 1) * (np.sqrt(np.mean(weights**2)) or 1.0)
-    objective, layout = (
-        Objective(np.eye(1, n + 1, n), divisor=size),
-        Variables([*variables.weights, distance], variables.auxiliary),
-    )
-    region = FeasibleRegion(np.ones((1, n + 1)), np.array([size]), variables=layout)
-    within_distance = {sign: sign * moves <= distance / np.sqrt(n) for sign in (-1, 1)}
-    return Program(with_compiled(region, constraints | within_distance), objective)
+    n = len(weights)
+    scaled_distance = cp.Variable(1, nonneg=True)
+    moves = cp.hstack(variables.weights) - weights
+    within_distance: dict[Hashable, cp.Constraint] = {
+        sign: sign * moves <= scaled_distance / np.sqrt(n) for sign in (-1, 1)
+    }
+    typical_total = (n + 1) * (_root_mean_square(weights) or 1.0)
+    extended = Variables([*variables.weights, scaled_distance], variables.auxiliary)
+    region = FeasibleRegion(np.ones((1, n + 1)), np.array([typical_total]), variables=extended)
+    last_weight = Objective(np.eye(1, n + 1, n), divisor=typical_total)
+    return Program(with_compiled(region, dict(constraints) | within_distance), last_weight)
 
 
-def _frame(violated: list[_Violated], index: Any) -> Any:
+def _root_mean_square(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _frame(breaches: Sequence[_Breach], index: pd.Index) -> pd.DataFrame:
     """One row for each term, however many strata and entries it has."""
-    merged = grouped((each[0], each) for each in violated)
-    labels = [tuple(index[np.unique(np.concatenate([each[2] for each in some]))]) for some in merged.values()]
+    by_term = grouped(((breach.treatment_level, breach.set_name, breach.term), breach) for breach in breaches)
+    merged = list(map(_merged, by_term.values()))
+    labels = [tuple(index[breach.observations]) for breach in merged]
     return pd.DataFrame(
         {
-            "level": pd.Series([level for level, _, _ in merged], dtype=object),
-            "set": pd.Series([name for _, name, _ in merged], dtype=str),
-            "term": pd.Series([term for _, _, term in merged], dtype=str),
-            "by": pd.Series([max(each[1] for each in some) for some in merged.values()], dtype=float),
+            "level": pd.Series([breach.treatment_level for breach in merged], dtype=object),
+            "set": pd.Series([breach.set_name for breach in merged], dtype=str),
+            "term": pd.Series([breach.term for breach in merged], dtype=str),
+            "by": pd.Series([breach.amount for breach in merged], dtype=float),
             "n_rows": pd.Series(map(len, labels), dtype=int),
             "rows": pd.Series(labels, dtype=object),
         }
     )
+
+
+def _merged(breaches: Sequence[_Breach]) -> _Breach:
+    """The breaches of one term as one, with the greatest amount and all of their observations."""
+    amount = max(breach.amount for breach in breaches)
+    observations = np.concatenate([breach.observations for breach in breaches])
+    return replace(breaches[0], amount=amount, observations=np.unique(observations))

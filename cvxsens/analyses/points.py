@@ -30,23 +30,18 @@ class Points:
 
     @classmethod
     def of(cls, at: object, sample: Sample, terms: Terms, design: Design) -> Points:
+        """The terms are expanded on the sample and the points together, so that both have the same columns."""
         columns = list(dict.fromkeys(name for names in design.sources for name in names))
         frame = _frame_of(_values_by_column(at), columns, terms)
-        in_sample = pd.DataFrame({name: sample.table.raw(name) for name in columns})
-        typed = pd.DataFrame({name: _in_type_of(in_sample[name], frame[name]) for name in columns})
-        stacked = Table(pd.concat([in_sample, typed], ignore_index=True), n_observed=sample.n)
-        if frame.isna().any(axis=None):
-            raise DataError(_AT + " has missing values. Give each point a value in every column.", argument="at")
-        if stacked.missing(columns):
-            raise DataError(_unknown_level(frame, sample, columns) or _AT + " has blank values.", argument="at")
-
+        stacked = _below_the_sample(frame, sample, columns)
         formula = Formula(terms, stacked, sample.roles.covariates.names.value)
         expanded = formula.design(stacked, np.ones(len(stacked)))
         if len(expanded.names) > len(design.names):
             categorical = {name for names in _sources_of_new_columns(expanded, design) for name in names}
             raise DataError(_unknown_level(frame, sample, [name for name in columns if name in categorical]))
         text_columns = [name for name in columns if pd.api.types.is_string_dtype(sample.table.column(name))]
-        if unknown := _unknown_level(frame, sample, text_columns):
+        unknown = _unknown_level(frame, sample, text_columns)
+        if unknown:
             warn(unknown)
         sample_terms = expanded.matrix[: sample.n]
         if not _have_one_span(design.matrix, sample_terms):
@@ -57,8 +52,20 @@ class Points:
         return cls(frame, expanded.matrix[sample.n :], sample_terms)
 
 
+def _below_the_sample(points: pd.DataFrame, sample: Sample, columns: list[Hashable]) -> Table:
+    """One table of the sample's observations and then the points, which must have a value in every column."""
+    in_sample = pd.DataFrame({name: sample.table.raw(name) for name in columns})
+    typed = pd.DataFrame({name: _in_type_of(in_sample[name], points[name]) for name in columns})
+    stacked = Table(pd.concat([in_sample, typed], ignore_index=True), n_observed=sample.n)
+    if points.isna().any(axis=None):
+        raise DataError(_AT + " has missing values. Give each point a value in every column.", argument="at")
+    if stacked.missing(columns):
+        raise DataError(_unknown_level(points, sample, columns) or _AT + " has blank values.", argument="at")
+    return stacked
+
+
 def _values_by_column(at: object) -> dict[Hashable, object]:
-    """A dict, or a pandas, polars or Arrow table. Anything else has no columns."""
+    """The columns of a dict, or of a pandas, polars or Arrow table. Anything else has none."""
     if isinstance(at, Mapping | pd.DataFrame):
         return dict(at.items())
     if hasattr(at, "columns"):
@@ -69,18 +76,20 @@ def _values_by_column(at: object) -> dict[Hashable, object]:
 
 def _frame_of(given: dict[Hashable, object], columns: Sequence[Hashable], terms: Terms) -> pd.DataFrame:
     try:
-        lists = np.broadcast_arrays(*(np.array(pd.Series(given[name]), object) for name in columns))
+        arrays = [np.array(pd.Series(given[name]), object) for name in columns]
+        lists = np.broadcast_arrays(*arrays)
     except (KeyError, ValueError, TypeError):
         lists = ()
     unread = listing(repr(name) for name in given if name not in columns)
     not_read = f"The terms {terms} do not read {unread}"
     if not (lists and len(lists[0])):
-        raise ModelError(
+        message = (
             _AT + f" needs a list of values for each of {listing(map(repr, columns))}. Their first values make the "
             "first point, and so on, so the lists must be equally long or hold one value."
-            + (f" {not_read}." if unread else ""),
-            argument="at",
         )
+        if unread:
+            message += f" {not_read}."
+        raise ModelError(message, argument="at")
     if unread:
         warn(f"{not_read}, so " + _AT + " cannot set that. Add it to the terms, or leave it out.")
     return pd.DataFrame(dict(zip(columns, lists, strict=True))).infer_objects()
@@ -117,5 +126,6 @@ def _unknown_level(points: pd.DataFrame, sample: Sample, columns: Sequence[Hasha
 
 
 def _have_one_span(first: Floats, second: Floats) -> bool:
+    """Whether the columns of two matrices span the same space."""
     ranks = {orthonormaliser(matrix)[0].shape[1] for matrix in (first, second, np.hstack([first, second]))}
     return len(ranks) == 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,31 +21,46 @@ def _fitted(arms: Arms) -> Floats:
     return arms.fits.nominal.full_scores()
 
 
-def scores(arms: Arms) -> Any:
-    fitted, sample, code = _fitted(arms).copy(), arms.sample, arms.sample.treated
-    if code is not None:
-        return pd.Series(fitted[code], sample.table.index, name="propensity")
+def scores(arms: Arms) -> pd.Series | pd.DataFrame:
+    sample = arms.sample
+    fitted = _fitted(arms).copy()
+    if sample.treated is not None:
+        return pd.Series(fitted[sample.treated], sample.table.index, name="propensity")
     return pd.DataFrame(fitted.T, sample.table.index, pd.Index(sample.levels, name=sample.roles.treatment))
 
 
-def plot(arms: Arms, level: Hashable | None, ax: Axes | None) -> Axes:
+def plot(arms: Arms, treatment_level: Hashable | None, ax: Axes | None) -> Axes:
     from cvxsens.results.plots.scores import plot_scores
 
-    fitted, sample, population = _fitted(arms), arms.sample, arms.population
-    code = sample.treated if level is None else find_level(level, sample.levels, "level", ModelError)
+    sample = arms.sample
+    fitted = _fitted(arms)
     groups = every_level(sample)
+    code = sample.treated
+    if treatment_level is not None:
+        code = find_level(treatment_level, sample.levels, "level", ModelError)
     if code is None:
-        shown, words = (
-            fitted.min(axis=0),
-            f"Least fitted probability of any level of {sample.roles.labels(sample.roles.treatment)}",
-        )
+        shown = fitted.min(axis=0)
+        words = f"Least fitted probability of any level of {sample.roles.labels(sample.roles.treatment)}"
     else:
-        shown, words = fitted[code], f"Fitted probability of being in {groups[code].label}"
-    share = np.ones(sample.n) if population.tilt is None else population.tilt(arms.fits.nominal)[0]
-    share = share * (1.0 if population.kept is None else population.kept)
-    share /= share.max() or 1.0
-    by_arm = {
-        group.name: (shown[group.observations], sample.sample_weights[group.observations], share[group.observations])
-        for group in groups
-    }
-    return plot_scores(dict(reversed(by_arm.items())) if code else by_arm, words, population.words, ax)
+        shown = fitted[code]
+        words = f"Fitted probability of being in {groups[code].label}"
+    if code:  # Of two arms, the one whose probability is shown then comes first.
+        groups = groups[::-1]
+
+    shares = _shares_in_population(arms)
+    by_arm = {}
+    for group in groups:
+        members = group.observations
+        by_arm[group.name] = (shown[members], sample.sample_weights[members], shares[members])
+    return plot_scores(by_arm, words, arms.population.words, ax)
+
+
+def _shares_in_population(arms: Arms) -> Floats:
+    """How far each observation counts in the population, from 0 to 1."""
+    population = arms.population
+    shares = np.ones(arms.sample.n)
+    if population.tilt is not None:
+        shares *= population.tilt(arms.fits.nominal)[0]
+    if population.kept is not None:
+        shares *= population.kept
+    return shares / (shares.max() or 1.0)

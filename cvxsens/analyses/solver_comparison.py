@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,29 +25,49 @@ def compared_by_default() -> list[str]:
 
 
 def compare(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, solvers: Sequence[str | None] | None, options: Any
-) -> Any:
-    solvers = [None, *compared_by_default()] if solvers is None else np.array(solvers, object).ravel().tolist()
-    if not isinstance(options, Mapping) or not all(isinstance(each, Mapping) for each in options.values()):
-        raise ModelError(
-            "solver_options must map each solver's name to its options, as in {'SCS': {'max_iters': 100}}."
-        )
-    options = {str(name).upper(): each for name, each in options.items()}
-    names = [AUTOMATIC if name is None or str(name).lower() == AUTOMATIC else str(name).upper() for name in solvers]
-    if unused := set(options) - set(names):
-        raise ModelError(f"solver_options names {', '.join(sorted(unused))}, which is not among the solvers compared.")
+    model: ConstraintSet, arms: Arms, estimand: Estimand, solvers: Sequence[str | None] | None, options: object
+) -> pd.DataFrame:
+    names = _solver_names(solvers)
+    options_by_name = _options_by_name(options, names)
     # This also makes the fits, which are the same for every solver and so stay out of the times.
     reference = solve_model(lambda: model, arms, estimand, SolverChoice())
-    frame = pd.DataFrame([_row(name, options.get(name), model, arms, estimand) for name in names], columns=_COLUMNS)
+    rows = [_row(name, options_by_name.get(name), model, arms, estimand) for name in names]
+    frame = pd.DataFrame(rows, columns=_COLUMNS)
     if reference.solver_status is Status.OPTIMAL:
-        bounds, expected = frame[["lower", "upper"]].to_numpy(float), np.array(reference.require_bounds())
-        frame["error"] = np.abs(np.subtract(bounds, expected, out=np.zeros_like(bounds), where=bounds != expected)).max(
-            axis=1
-        )
+        bounds = frame[["lower", "upper"]].to_numpy(float)
+        expected = np.array(reference.require_bounds())
+        # Two infinite bounds agree, though their difference is NaN.
+        errors = np.subtract(bounds, expected, out=np.zeros_like(bounds), where=bounds != expected)
+        frame["error"] = np.abs(errors).max(axis=1)
     return frame
 
 
-def _row(name: str, options: Any, model: ConstraintSet, arms: Arms, estimand: Estimand) -> dict[str, Any]:
+def _solver_names(solvers: Sequence[str | None] | None) -> list[str]:
+    """The names in the spelling of the table. A lone name counts as a list of one."""
+    if solvers is None:
+        return [AUTOMATIC, *compared_by_default()]
+    names = []
+    for solver in np.array(solvers, object).ravel():
+        is_automatic = solver is None or str(solver).lower() == AUTOMATIC
+        names.append(AUTOMATIC if is_automatic else str(solver).upper())
+    return names
+
+
+def _options_by_name(options: object, names: Sequence[str]) -> dict[str, Mapping[str, object]]:
+    if not isinstance(options, Mapping) or not all(isinstance(value, Mapping) for value in options.values()):
+        raise ModelError(
+            "solver_options must map each solver's name to its options, as in {'SCS': {'max_iters': 100}}."
+        )
+    by_name = {str(name).upper(): value for name, value in options.items()}
+    unused = sorted(set(by_name) - set(names))
+    if unused:
+        raise ModelError(f"solver_options names {', '.join(unused)}, which is not among the solvers compared.")
+    return by_name
+
+
+def _row(
+    name: str, options: Mapping[str, object] | None, model: ConstraintSet, arms: Arms, estimand: Estimand
+) -> dict[str, object]:
     try:
         choice = SolverChoice.of(None if name == AUTOMATIC else name, options)
         started = time.perf_counter()
@@ -56,22 +75,26 @@ def _row(name: str, options: Any, model: ConstraintSet, arms: Arms, estimand: Es
         seconds = time.perf_counter() - started
     except UnknownSolverError:
         raise
+    except MismatchError as error:
+        return {"solver": name, "status": "unsupported", "message": str(error)}
     except SolverError as error:
-        status = (
-            "unsupported" if isinstance(error, MismatchError) else "failed" if name in installed() else "not installed"
-        )
+        status = "failed" if name in installed() else "not installed"
         return {"solver": name, "status": status, "message": str(error)}
-    solving = sum(each.solution.solve_time for each in answer.endpoints)
-    row = {
+
+    solutions = [endpoint.solution for endpoint in answer.endpoints]
+    solve_time = sum(solution.solve_time for solution in solutions)
+    row: dict[str, object] = {
         "solver": name,
         "status": str(answer.solver_status),
-        "compile_time": seconds - solving,
-        "solve_time": solving,
+        "compile_time": seconds - solve_time,
+        "solve_time": solve_time,
     }
     if answer.solver_status is not Status.OPTIMAL:
         return row | {"message": answer.trouble}
+    lower, upper = answer.require_bounds()
     return row | {
-        **dict(zip(("lower", "upper"), answer.require_bounds(), strict=True)),
-        "violation": max(each.solution.violation for each in answer.endpoints),
+        "lower": lower,
+        "upper": upper,
+        "violation": max(solution.violation for solution in solutions),
         "message": answer.solver if name == AUTOMATIC else "",
     }
