@@ -5,7 +5,7 @@ Everything public is named here. The submodules, other than `datasets`, may chan
 
 from cvxsens import datasets
 from cvxsens._version import __version__
-from cvxsens.arms.estimands import Contrast, Policy
+from cvxsens.arms.contrasts import Contrast, Policy
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.statistics import Quantile, RestrictedMean, Risk
 from cvxsens.arms.view import Arm

@@ -36,7 +36,8 @@ from cvxsens.analyses.search import Family
 from cvxsens.analyses.tables import Models, table, table_fields
 from cvxsens.analyses.walk import least_feasible
 from cvxsens.arms.build import Arms
-from cvxsens.arms.estimands import Contrast, Estimand, Policy
+from cvxsens.arms.contrasts import Contrast, Policy
+from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.setup import set_up
 from cvxsens.arms.statistics import Statistic

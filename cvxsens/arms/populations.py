@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arrays import Bools, Floats, Ints
+from cvxsens.cvx.portable import Portable
 from cvxsens.data.draws import Group
+from cvxsens.data.operators import Value
 from cvxsens.data.query import Query
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, argument
+from cvxsens.nuisance.weighting import Nominal
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +28,8 @@ class Population:
 
     words: str = ""
     kept: Bools | None = None
-    tilt: Callable[[Any], Floats] | None = None
-    variables: tuple[tuple[str, Any], ...] = ()
+    tilt: Callable[[Nominal], Floats] | None = None
+    variables: tuple[tuple[str, Portable[Value]], ...] = ()
 
     @property
     def suffix(self) -> str:
@@ -39,11 +41,16 @@ class Population:
 
     def lacks(self, group: Group) -> bool:
         """Whether it has none of an arm's observations, or none of its target population."""
-        return not (len(self.members(group.observations)) and len(self.members(np.flatnonzero(group.in_target))))
+        in_arm = self.members(group.observations)
+        in_target = self.members(np.flatnonzero(group.in_target))
+        return len(in_arm) == 0 or len(in_target) == 0
 
     def narrowed(self, kept: Bools, words: str) -> Population:
-        both = kept if self.kept is None else kept & self.kept
-        return replace(self, words=f"{self.words}, {words}" if self.words else f"the observations {words}", kept=both)
+        """Its observations that are also ``kept``, which the ``words`` describe."""
+        if self.kept is not None:
+            kept = kept & self.kept
+        start = f"{self.words}," if self.words else "the observations"
+        return replace(self, words=f"{start} {words}", kept=kept)
 
 
 @dataclass(frozen=True)
@@ -95,61 +102,67 @@ ByScore = Overlap | Trimmed
 """The populations that the fitted scores define."""
 
 
-def _overlap_weights(nominal: Any) -> Floats:
+def _overlap_weights(nominal: Nominal) -> Floats:
+    assert nominal.find_scores is not None
     scores = nominal.find_scores()
-    return scores[:, 0] * scores[:, 1] if scores.shape[1] == 2 else 1 / np.sum(1 / np.maximum(scores, 1e-300), axis=1)
+    if scores.shape[1] == 2:
+        return scores[:, 0] * scores[:, 1]
+    return 1 / np.sum(1 / np.maximum(scores, 1e-300), axis=1)
 
 
-def _trimming_weights(alpha: float, nominal: Any) -> Floats:
+def _trimming_weights(alpha: float, nominal: Nominal) -> Floats:
+    assert nominal.find_scores is not None
     scores = nominal.find_scores() if nominal.unclipped is None else nominal.unclipped
-    return (scores.min(axis=1) >= alpha * (1 - 1e-6)).astype(float)  # 1 - 0.9 is below 0.1, but for rounding.
+    least_kept = alpha * (1 - 1e-6)  # In floating point, 1 - 0.9 is below 0.1.
+    return (scores.min(axis=1) >= least_kept).astype(float)
 
 
 def checked_among(among: object, is_overlap: bool) -> tuple[Query | None, ByScore | None]:
-    """A query and a population by score, either of which may be missing."""
-    parts = list(among) if isinstance(among, tuple) else [] if among is None else [among]
+    """A query and a population by score, either of which may be missing. ``is_overlap`` adds `Overlap`."""
+    if among is None:
+        among = ()
+    parts = among if isinstance(among, tuple) else (among,)
+    advice = (
+        "It is a pandas query such as 'age >= 45', Overlap() or Trimmed(alpha). To pick observations by a mask, "
+        "put it in the table and name it."
+    )
     for part in parts:
-        arguments.instance(
-            "among",
-            part,
-            str | ByScore,
-            "It is a pandas query such as 'age >= 45', Overlap() or Trimmed(alpha). To pick observations by a mask, "
-            "put it in the table and name it.",
-        )
+        arguments.instance("among", part, str | ByScore, advice)
     queries = [Query.of(part, "among") for part in parts if isinstance(part, str)]
-    by_score = {part for part in [*parts, *[Overlap()] * is_overlap] if isinstance(part, ByScore)}
+    by_score = {part for part in parts if isinstance(part, ByScore)}
+    if is_overlap:
+        by_score.add(Overlap())
     if len(queries) > 1 or len(by_score) > 1:
+        both = argument("estimand", "ato") + " and " + argument("trim", python="Trimmed(alpha)")
         raise ModelError(
             argument("among", python="among")
             + " takes one query and one population by score. "
-            + argument("estimand", "ato")
-            + " and "
-            + argument("trim", python="Trimmed(alpha)")
-            + " both choose "
-            "a population by its scores. Keep one of them.",
+            + both
+            + " both choose a population by its scores. Keep one of them.",
             argument="among",
         )
     return next(iter(queries), None), next(iter(by_score), None)
 
 
 def population_of(query: Query | None, by_score: ByScore | None, sample: Sample) -> Population:
-    population = Population() if by_score is None else Population("the overlap population", tilt=_overlap_weights)
-    if isinstance(by_score, Trimmed):
-        words = f"the observations with every score at least {by_score.alpha:g}"
-        population = Population(words, tilt=partial(_trimming_weights, by_score.alpha))
+    population = _population_by_score(by_score)
     if query is None:
         return population
-    if query.text.strip().casefold() in ("overlap", "trimmed") and not query.columns(sample.table):
-        raise ModelError(
-            argument("among", python="among")
-            + f" reads {query.text!r} as a query on the columns. Use "
-            + argument("overlap", python="among=Overlap()")
-            + " or "
-            + argument("trim", 0.1, python="among=Trimmed(0.1)")
-            + ".",
-            argument="among",
-        )
-    sample.require_pretreatment(query.columns(sample.table), "among")
-    return replace(
-        population.narrowed(query.rows(sample), f"where {sample.roles.labels(query.text)}"), variables=query.variables
-    )
+    columns = query.columns(sample.table)
+    if not columns and query.text.strip().casefold() in ("overlap", "trimmed"):
+        overlap = argument("overlap", python="among=Overlap()")
+        trimmed = argument("trim", 0.1, python="among=Trimmed(0.1)")
+        fault = argument("among", python="among") + f" reads {query.text!r} as a query on the columns."
+        raise ModelError(fault + " Use " + overlap + " or " + trimmed + ".", argument="among")
+    sample.require_pretreatment(columns, "among")
+    narrowed = population.narrowed(query.rows(sample), f"where {sample.roles.labels(query.text)}")
+    return replace(narrowed, variables=query.variables)
+
+
+def _population_by_score(by_score: ByScore | None) -> Population:
+    if isinstance(by_score, Overlap):
+        return Population("the overlap population", tilt=_overlap_weights)
+    if isinstance(by_score, Trimmed):
+        words = f"the observations with every score at least {by_score.alpha:g}"
+        return Population(words, tilt=partial(_trimming_weights, by_score.alpha))
+    return Population()

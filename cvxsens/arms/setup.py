@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 from cvxsens import arguments
-from cvxsens.arms import estimands
 from cvxsens.arms.build import Arms
-from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.contrasts import Policy, expressions_of
+from cvxsens.arms.estimands import EFFECTS, Estimand
 from cvxsens.arms.measures import Measure, OutcomeMean, measure_of
 from cvxsens.arms.populations import checked_among, population_of
-from cvxsens.arms.question import Question
-from cvxsens.arms.statistics import check_statistic
+from cvxsens.arms.resolution import NamedEstimand, checked_estimand, resolve
+from cvxsens.arms.statistics import checked_statistic
+from cvxsens.data.query import Query
 from cvxsens.data.sample import Roles, Sample
-from cvxsens.data.terms import Terms
 from cvxsens.errors import ModelError, argument, python_only
 from cvxsens.nuisance.fits import Fits, Recipe
 from cvxsens.nuisance.given import Given
@@ -32,50 +31,52 @@ def set_up(
     data: object,
     roles: Roles,
     *,
-    estimand: Any,
-    weights: Any,
-    outcome_model: Any,
-    stabilized: Any,
-    effect: Any,
-    missing: Any,
-    among: Any,
-    statistic: Any,
+    estimand: object,
+    weights: object,
+    outcome_model: object,
+    stabilized: object,
+    effect: object,
+    missing: object,
+    among: object,
+    statistic: object,
 ) -> tuple[Arms, Estimand]:
-    estimand = estimands.checked(estimand, roles.treatment, roles.treated)
+    """The arguments are those of `Study`. Each is checked before the table is read."""
+    named = checked_estimand(estimand, roles.treatment, roles.treated)
     if effect in ("risk_ratio", "relative_risk"):
         raise ModelError(f"effect cannot be {effect!r}. For a 0/1 outcome, effect='ratio' is the risk ratio.")
-    effect = arguments.choice("effect", effect, estimands.EFFECTS)
-    stabilized = arguments.flag("stabilized", stabilized)
-    drop = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
+    effect = arguments.choice("effect", effect, EFFECTS)
+    is_stabilised = arguments.flag("stabilized", stabilized)
+    drops_missing = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
     weighting = arguments.instance("weights", weights, Weighting | None, _WEIGHTS) or Logistic()
-    query, by_score = checked_among(among, estimand == "ato")
-    check_statistic(statistic, roles.event)
+    query, by_score = checked_among(among, is_overlap=named == "ato")
+    checked = checked_statistic(statistic, roles.event)
     if roles.censoring is not None and roles.treatment is None and roles.event is None:
         raise arguments.refusal("censoring", "needs a treatment or an event. Here the covariates model who responds.")
-    sample = Sample(
-        data,
-        replace(
-            roles,
-            others=list(vars(weighting).values()) if isinstance(weighting, Given) else [],
-            given_weights=weighting.weights if isinstance(weighting, Given) else None,
-            if_present=query.needed if query else [],
-            expressions=[each for _, each in estimands.terms_of(estimand) if isinstance(each, Terms)],
-            are_rules=isinstance(estimand, estimands.Policy),
-        ),
-        drop,
-    )
-    population, measure = population_of(query, by_score, sample), measure_of(statistic, sample)
-    _check_pairing(measure, outcome_model, stabilized)
 
-    groups, resolved, coefficients = estimands.resolve(estimand, effect, sample, measure, population)
+    sample = Sample(data, _with_other_columns(roles, named, weighting, query), drops_missing)
+    population = population_of(query, by_score, sample)
+    measure = measure_of(checked, sample)
+    _check_pairing(measure, outcome_model, is_stabilised)
+    groups, resolved, question = resolve(named, effect, sample, measure, population)
+
     check_weights(weighting, sample, groups)
     adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
-    recipe = Recipe(sample, groups, weighting, adjustment, stabilized)
+    recipe = Recipe(sample, groups, weighting, adjustment, is_stabilised)
     if population.tilt is not None:
         require_scores(recipe, f"Choosing {population.words}")
-    arms = Arms(Fits.of_full_sample(recipe), Question(population, measure, coefficients))
+    arms = Arms(Fits.of_full_sample(recipe), question)
     arms.require_observations()
     return arms, resolved
+
+
+def _with_other_columns(roles: Roles, estimand: NamedEstimand, weighting: Weighting, query: Query | None) -> Roles:
+    """The roles, with the columns that the estimand, the weights and the query read."""
+    roles = replace(roles, expressions=expressions_of(estimand), are_rules=isinstance(estimand, Policy))
+    if isinstance(weighting, Given):
+        roles = replace(roles, others=list(vars(weighting).values()), given_weights=weighting.weights)
+    if query is not None:
+        roles = replace(roles, if_present=query.needed)
+    return roles
 
 
 def require_scores(recipe: Recipe, purpose: str) -> None:

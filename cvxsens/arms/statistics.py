@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from cvxsens import arguments
-from cvxsens.errors import refuse_any
+from cvxsens.errors import ModelError
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,11 @@ class _Timed:
     horizon: float
 
     def __post_init__(self) -> None:
-        arguments.settle(self, horizon=arguments.number(f"{type(self).__name__}'s horizon", self.horizon, 0))
-        if self.horizon == 0:
-            raise arguments.refusal(f"{type(self).__name__}'s horizon", "must be above 0, in the units of the outcome.")
+        name = f"{type(self).__name__}'s horizon"
+        horizon = arguments.number(name, self.horizon, 0)
+        if horizon == 0:
+            raise arguments.refusal(name, "must be above 0, in the units of the outcome.")
+        arguments.settle(self, horizon=horizon)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.horizon:g})"
@@ -132,17 +134,15 @@ def _code_or_word(cause: str) -> float | str:
 Statistic = Quantile | RestrictedMean | Risk
 
 
-def check_statistic(statistic: object, event: Hashable | None) -> None:
+def checked_statistic(statistic: object, event: Hashable | None) -> Statistic | None:
+    """A statistic that suits whether the outcome is a censored time."""
     choices = "It is None for the mean, Quantile(q), RestrictedMean(horizon) or Risk(horizon)."
-    arguments.instance("statistic", statistic, Statistic | None, choices)
-    refuse_any(
-        (
-            isinstance(statistic, _Timed) and event is None,
-            f"{statistic!r} needs event=, the 0/1 column that tells an event from a censored time.",
-        ),
-        (
-            event is not None and statistic is None,
+    checked: Statistic | None = arguments.instance("statistic", statistic, Statistic | None, choices)
+    if isinstance(checked, _Timed) and event is None:
+        raise ModelError(f"{checked!r} needs event=, the 0/1 column that tells an event from a censored time.")
+    if checked is None and event is not None:
+        raise ModelError(
             "With event= the outcome is a censored time, whose mean cannot be estimated without a horizon. Pass "
-            "statistic=RestrictedMean(horizon), Risk(horizon) or Quantile(q).",
-        ),
-    )
+            "statistic=RestrictedMean(horizon), Risk(horizon) or Quantile(q)."
+        )
+    return checked

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from typing import Literal, NoReturn, TypeVar
 
+import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.held_fixed import HeldFixed
@@ -22,6 +24,8 @@ SIGNS: dict[Side, int] = {"lower": -1, "upper": 1}
 SIDE_COLUMNS: dict[Side, int] = {"lower": 0, "upper": 1}
 """Where each side stands in an array of bounds."""
 TARGET_OF_OUTCOME = "the target of "
+
+_Weights = TypeVar("_Weights", cp.Expression, Floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +85,8 @@ class Arm:
         self._view = view
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(
-            f"an arm has no {name!r}. {suggestion(name, [each for each in dir(Arm) if each[0] != '_'])}"
-        )
+        public = [attribute for attribute in dir(Arm) if not attribute.startswith("_")]
+        raise AttributeError(f"an arm has no {name!r}. {suggestion(name, public)}")
 
     def __len__(self) -> int:
         return len(data_of(self))
@@ -107,7 +110,7 @@ class Arm:
     @property
     def nominal(self) -> Floats:
         self._view.reads.add("nominal")
-        return _own(data_of(self).nominal)
+        return _copy_for_a_user(data_of(self).nominal)
 
     @property
     def outcome(self) -> Floats:
@@ -122,17 +125,17 @@ class Arm:
 
     @property
     def sample_weights(self) -> Floats:
-        return _own(data_of(self).sample_weights)
+        return _copy_for_a_user(data_of(self).sample_weights)
 
     @property
     def size(self) -> float:
         return float(known_target(data_of(self)).size)
 
     @property
-    def data(self) -> Any:
+    def data(self) -> pd.DataFrame:
         return GuardedFrame.part_of(data_of(self).sample.frame, data_of(self).observations)
 
-    def odds_ratio(self, w: Any) -> Any:
+    def odds_ratio(self, w: _Weights) -> _Weights:
         """The true odds against being in the arm over the fitted odds: ``(w - offset) / (nominal - offset)``."""
         odds = self.nominal - self.offset
         if not odds.all():
@@ -177,7 +180,8 @@ class Arm:
         target = known_target(data)
         design = design_of(data, terms)
         totals = target.totals(design.matrix)
-        if {column for columns in design.sources for column in columns} >= set(data.sample.outcome_columns):
+        columns_read = {column for columns in design.sources for column in columns}
+        if columns_read >= set(data.sample.outcome_columns):
             self._view.reads.add(f"{TARGET_OF_OUTCOME}{terms!r}")
         if np.isnan(totals).any():
             raise DataError(
@@ -186,7 +190,7 @@ class Arm:
         return totals
 
 
-def _own(array: Floats) -> Floats:
+def _copy_for_a_user(array: Floats) -> Floats:
     """A user's set may write to what it is given. Only the built-in sets see the arrays of a whole block."""
     return array.copy() if array.ndim == 1 else array
 

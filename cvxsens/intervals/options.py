@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import secrets
 from dataclasses import dataclass
-from typing import Any
 
 from cvxsens import arguments
 from cvxsens.data.limits import MOST_RESAMPLES
@@ -18,6 +17,7 @@ _KNOWN = ("n_boot", "level", "seed", "n_jobs", "solver", "solver_options", "prog
 class Options:
     n_boot: int
     level: float
+    """The confidence level."""
     seed: int | None
     n_jobs: int
     choice: SolverChoice
@@ -27,36 +27,46 @@ class Options:
     @classmethod
     def of(
         cls,
-        n_boot: Any = 0,
-        level: Any = 0.95,
-        seed: Any = None,
-        n_jobs: Any = 1,
-        solver: Any = None,
-        solver_options: Any = None,
-        progress: Any = None,
-        interval: Any = "auto",
-        **unknown: Any,
+        n_boot: object = 0,
+        level: object = 0.95,
+        seed: object = None,
+        n_jobs: object = 1,
+        solver: object = None,
+        solver_options: object = None,
+        progress: object = None,
+        interval: object = "auto",
+        **unknown: object,
     ) -> Options:
+        """Resamples that are given no seed get a fresh one, so that the result can report it."""
         for name in unknown:
             raise ModelError(f"There is no option {name!r}. {suggestion(name, _KNOWN)}")
-        n_boot = arguments.whole_number("n_boot", n_boot, 0)
-        if n_boot > MOST_RESAMPLES:
-            raise arguments.refusal(
-                "n_boot", f"is past the limit of {MOST_RESAMPLES:,}. A few thousand resamples are enough."
-            )
-        level = arguments.number("level", level, 1e-6, 1, "It is a proportion: 0.95 for a 95% interval.")
-        seed = secrets.randbelow(2**32) if seed is None and n_boot else seed
-        n_jobs = 1 if n_jobs is None else arguments.whole_number("n_jobs", n_jobs, -1024)
-        if n_jobs == 0:
-            raise arguments.refusal("n_jobs", "cannot be 0. Use 1 for one process, or -1 for every core.")
-        progress = None if progress is None else arguments.flag("progress", progress)
-        interval = arguments.choice("interval", interval, ("auto", "percentile"))
+        n_resamples = _checked_n_boot(n_boot)
+        if seed is None and n_resamples:
+            seed = secrets.randbelow(2**32)
         return cls(
-            n_boot,
-            level,
-            None if seed is None else arguments.whole_number("seed", seed, 0),
-            n_jobs,
-            SolverChoice.of(solver, solver_options),
-            progress,
-            interval,
+            n_boot=n_resamples,
+            level=arguments.number("level", level, 1e-6, 1, "It is a proportion: 0.95 for a 95% interval."),
+            n_jobs=_checked_n_jobs(n_jobs),
+            progress=None if progress is None else arguments.flag("progress", progress),
+            interval=arguments.choice("interval", interval, ("auto", "percentile")),
+            seed=None if seed is None else arguments.whole_number("seed", seed, 0),
+            choice=SolverChoice.of(solver, solver_options),
         )
+
+
+def _checked_n_boot(n_boot: object) -> int:
+    number = arguments.whole_number("n_boot", n_boot, 0)
+    if number > MOST_RESAMPLES:
+        raise arguments.refusal(
+            "n_boot", f"is past the limit of {MOST_RESAMPLES:,}. A few thousand resamples are enough."
+        )
+    return number
+
+
+def _checked_n_jobs(n_jobs: object) -> int:
+    if n_jobs is None:
+        return 1
+    number = arguments.whole_number("n_jobs", n_jobs, -1024)
+    if number == 0:
+        raise arguments.refusal("n_jobs", "cannot be 0. Use 1 for one process, or -1 for every core.")
+    return number

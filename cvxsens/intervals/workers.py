@@ -10,87 +10,135 @@ import threading
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
 
 import joblib
 import numpy as np
-import threadpoolctl
 from joblib.externals.loky.process_executor import TerminatedWorkerError
+from joblib.parallel import ParallelBackendBase
 from tqdm import tqdm
 
 from cvxsens.cvx.portable import Portable
 from cvxsens.errors import CvxsensError, ModelError, argument, foreign_code
 from cvxsens.intervals.options import Options
+from cvxsens.intervals.threads import one_blas_thread
 
 _WORKER_DIED = "A worker process was killed or crashed, most often because memory ran out. "
 
-_opened: dict[str, tuple[str, Any]] = {}
+_Result = TypeVar("_Result")
+
+_last_opened: dict[str, tuple[str, object]] = {}
+"""In a worker, the token and the content of the latest payload of each kind."""
 _lock = threading.Lock()
-_shared_limits: list[Any] = []
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    # Freeing one large array makes glibc keep memory of that size, so blocks stop faulting theirs in afresh.
-    np.empty(30_000_000, np.uint8)
-    return threadpoolctl.ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The number of threads changes the order of sums, and so the last digits, which must not depend on ``n_jobs``.
-
-    Some libraries have one limit for the process, which must last until the last thread leaves, and others have one for
-    each thread. threadpoolctl lets no other thread change the first kind until a ``with`` block has ended.
-    """
-    with _lock:
-        _shared_limits.append(_shared_limits[0] if _shared_limits else _thread_pools().limit(limits=1, user_api="blas"))
-    try:
-        with _thread_pools().limit(limits=1):
-            yield
-    finally:
-        with _lock:
-            limit = _shared_limits.pop()
-            if not _shared_limits:
-                with limit:  # Leaving it restores the number of threads.
-                    pass
 
 
 class WorkerPayload:
     """An object that workers need. It is pickled once, and each worker keeps the latest that it opened of each kind."""
 
     def __init__(self, kind: str, content: object) -> None:
-        self._kind, self.content, self._token = kind, content, uuid.uuid4().hex
-        self._packed: Any = None
+        self.kind = kind
+        self.content = content
+        self.token = uuid.uuid4().hex
+        self._packed: object = None
 
-    def packed(self, backend: Any) -> tuple[str, str, Any]:
+    def packed(self, backend: ParallelBackendBase) -> object:
+        """Its pickle, in the form that the backend passes on without a copy for each task."""
         if self._packed is None:
-            with foreign_code(
-                lambda error: ModelError(
-                    f"The {self._kind} cannot be sent to other processes: {error}. Keep open files, locks and "
-                    "connections out of your sets and learners, or use " + argument("n_jobs", 1) + "."
-                )
-            ):
-                data = pickle.dumps(Portable(self.content))
-            # joblib passes a large array to local workers through one shared file.
-            self._packed = np.frombuffer(data, np.uint8)
-            if hasattr(backend, "client"):
-                # joblib would scatter the array, and scattered data is lost with its worker. A task can be run again.
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    self._packed = backend.client.submit(bytes, data, key=f"cvxsens-{self._kind}-{self._token}")
-        return self._kind, self._token, self._packed
+            self._packed = self._pack(backend)
+        return self._packed
+
+    def _pack(self, backend: ParallelBackendBase) -> object:
+        with foreign_code(self._cannot_be_sent):
+            pickled = pickle.dumps(Portable(self.content))
+        if not _is_cluster(backend):
+            return np.frombuffer(pickled, np.uint8)  # joblib passes a large array to local workers through one file.
+        # joblib would scatter the array, and scattered data is lost with its worker. A task can be run again.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return backend.client.submit(bytes, pickled, key=f"cvxsens-{self.kind}-{self.token}")
+
+    def _cannot_be_sent(self, error: BaseException) -> ModelError:
+        return ModelError(
+            f"The {self.kind} cannot be sent to other processes: {error}. Keep open files, locks and "
+            "connections out of your sets and learners, or use " + argument("n_jobs", 1) + "."
+        )
 
 
-def _open(kind: str, token: str, data: Any) -> Any:
+def run_each(
+    function: Callable[..., _Result],
+    items: Sequence[object],
+    payloads: Sequence[WorkerPayload],
+    options: Options,
+    label: str,
+    sizes: Sequence[int] | None = None,
+) -> Generator[_Result, None, None]:
+    """``function(item, *contents)`` for each item, in order. Each moves a progress bar by its size, or else by 1."""
+    if sizes is None:
+        sizes = [1] * len(items)
+    results = _results(function, items, payloads, options.n_jobs)
+    with one_blas_thread(), contextlib.closing(results), _progress_bar(sum(sizes), label, options.progress) as bar:
+        for result, size in zip(results, sizes, strict=True):
+            bar.update(size)
+            yield result
+
+
+def _progress_bar(total: int, label: str, is_wanted: bool | None) -> tqdm:
+    """Unless it is asked for or refused, the bar appears on a long run that somebody is watching."""
+    delay = 0 if is_wanted else 2
+    if is_wanted is None:
+        in_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+        is_wanted = in_terminal or "ipykernel" in sys.modules
+    return tqdm(total=total, desc=label, unit="", disable=not is_wanted, delay=delay, leave=False)
+
+
+def _is_cluster(backend: ParallelBackendBase) -> bool:
+    return hasattr(backend, "client")
+
+
+def _results(
+    function: Callable[..., _Result], items: Sequence[object], payloads: Sequence[WorkerPayload], n_jobs: int
+) -> Generator[_Result, None, None]:
+    backend, _ = joblib.parallel.get_active_backend()
+    if not _is_cluster(backend) and (joblib.effective_n_jobs(n_jobs) == 1 or len(items) == 1):
+        contents = [payload.content for payload in payloads]
+        for item in items:
+            yield function(item, *contents)
+        return
+
+    names = [(payload.kind, payload.token) for payload in payloads]
+    sklearn = sys.modules.get("sklearn")
+    sklearn_config = sklearn.get_config() if sklearn else None
+    tasks = [functools.partial(_run_in_worker, function, item, names, sklearn_config) for item in items]
+    packed = [payload.packed(backend) for payload in payloads]
+    if _is_cluster(backend):
+        yield from _cluster_results(tasks, packed, backend)
+    else:
+        yield from _pool_results(tasks, packed, backend, n_jobs)
+
+
+def _run_in_worker(
+    function: Callable[..., _Result],
+    item: object,
+    names: Sequence[tuple[str, str]],
+    sklearn_config: dict[str, object] | None,
+    *pickles: bytes,
+) -> _Result:
+    with _configured(sklearn_config), one_blas_thread():
+        contents = [_opened(kind, token, pickled) for (kind, token), pickled in zip(names, pickles, strict=True)]
+        return function(item, *contents)
+
+
+def _opened(kind: str, token: str, pickled: bytes) -> object:
     with _lock:
-        if _opened.get(kind, ("",))[0] != token:
-            _opened[kind] = token, pickle.loads(data).value
-        return _opened[kind][1]
+        last_token, content = _last_opened.get(kind, ("", None))
+        if last_token != token:
+            content = pickle.loads(pickled).value
+            _last_opened[kind] = token, content
+        return content
 
 
-def _configured(sklearn_config: dict[str, Any] | None) -> contextlib.AbstractContextManager[None]:
+def _configured(sklearn_config: dict[str, object] | None) -> contextlib.AbstractContextManager[None]:
     """scikit-learn keeps its settings for each thread, so a worker must be given the caller's."""
     if sklearn_config is None:
         return contextlib.nullcontext()
@@ -99,53 +147,9 @@ def _configured(sklearn_config: dict[str, Any] | None) -> contextlib.AbstractCon
     return sklearn.config_context(**sklearn_config)
 
 
-def _run(function: Callable[..., Any], item: Any, sklearn_config: dict[str, Any] | None, *payloads: Any) -> Any:
-    with _configured(sklearn_config), one_blas_thread():
-        return function(item, *[_open(*payloads[at : at + 3]) for at in range(0, len(payloads), 3)])
-
-
-def run_each(
-    function: Callable[..., Any],
-    items: Sequence[Any],
-    payloads: Sequence[WorkerPayload],
-    options: Options,
-    label: str,
-    sizes: Sequence[int] | None = None,
-) -> Generator[Any, None, None]:
-    """``function(item, *contents)`` for each item, in order. Each moves a progress bar by its size, or else by 1.
-
-    Unless it is asked for or refused, the bar appears on a long run that somebody is watching.
-    """
-    sizes, asked = sizes or [1] * len(items), options.progress
-    watched = "ipykernel" in sys.modules or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
-    hidden, results = not (watched if asked is None else asked), _results(function, items, payloads, options.n_jobs)
-    bar = tqdm(total=sum(sizes), desc=label, unit="", disable=hidden, delay=0 if asked else 2, leave=False)
-    with one_blas_thread(), contextlib.closing(results), bar:
-        for result, size in zip(results, sizes, strict=True):
-            bar.update(size)
-            yield result
-
-
-def _results(
-    function: Callable[..., Any], items: Sequence[Any], payloads: Sequence[WorkerPayload], n_jobs: int
-) -> Generator[Any, None, None]:
-    backend, _ = joblib.parallel.get_active_backend()
-    on_cluster = hasattr(backend, "client")
-    if not on_cluster and (joblib.effective_n_jobs(n_jobs) == 1 or len(items) == 1):
-        yield from (function(item, *(payload.content for payload in payloads)) for item in items)
-        return
-    packed = [part for payload in payloads for part in payload.packed(backend)]
-    sklearn_config = sys.modules["sklearn"].get_config() if sys.modules.get("sklearn") else None
-    tasks = [functools.partial(_run, function, item, sklearn_config) for item in items]
-    if on_cluster:
-        yield from _cluster_results(tasks, packed, backend)
-    else:
-        yield from _pool_results(tasks, packed, backend, n_jobs)
-
-
 def _pool_results(
-    tasks: Sequence[Callable[..., Any]], packed: Sequence[Any], backend: Any, n_jobs: int
-) -> Generator[Any, None, None]:
+    tasks: Sequence[Callable[..., _Result]], packed: Sequence[object], backend: ParallelBackendBase, n_jobs: int
+) -> Generator[_Result, None, None]:
     if isinstance(backend, joblib.parallel.MultiprocessingBackend):
         # Its forked workers wait for ever on threads that a solver started here, and it never notices a dead worker.
         backend = joblib.parallel.LokyBackend(nesting_level=backend.nesting_level)
@@ -158,8 +162,8 @@ def _pool_results(
 
 
 def _cluster_results(
-    tasks: Sequence[Callable[..., Any]], packed: Sequence[Any], backend: Any
-) -> Generator[Any, None, None]:
+    tasks: Sequence[Callable[..., _Result]], packed: Sequence[object], backend: ParallelBackendBase
+) -> Generator[_Result, None, None]:
     """The tasks go straight to Dask. joblib passes over a cluster of one thread, and hangs if Dask gives up a task."""
     from distributed import KilledWorker
 

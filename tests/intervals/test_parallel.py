@@ -27,7 +27,8 @@ from small_study import ROLES, assert_identical, ends, simulate, study_of
 
 import cvxsens as cs
 from cvxsens.intervals.options import Options
-from cvxsens.intervals.workers import one_blas_thread, run_each
+from cvxsens.intervals.threads import one_blas_thread
+from cvxsens.intervals.workers import run_each
 
 TABLE = simulate(100)
 STUDY = study_of(TABLE, estimand="att")

@@ -28,17 +28,23 @@ class CrossFittedQuantiles(Correction):
 
 def cross_fitted(answer: Answer) -> Answer:
     """The answer under the same model with its quantiles cross-fitted; the same one if there are none to cross-fit."""
-    if all(each.cross_fitted is None for each in answer.sets):
+    if all(scoped.cross_fitted is None for scoped in answer.sets):
         return answer
     try:
-        return solve_model(functools.partial(_model, answer.make), answer.arms, answer.estimand, answer.choice)
+        return solve_model(
+            functools.partial(_cross_fitted_model, answer.make), answer.arms, answer.estimand, answer.choice
+        )
     except CvxsensError:  # There are too few distinct observations or clusters.
         return answer
 
 
-def _model(make: Callable[[], ConstraintSet]) -> ConstraintSet:
-    parts = (
-        functools.reduce(Confined, each.scopes, each.set if (other := each.cross_fitted) is None else other)
-        for each in scoped_sets(make())
-    )
-    return functools.reduce(operator.and_, parts)
+def _cross_fitted_model(make: Callable[[], ConstraintSet]) -> ConstraintSet:
+    members = []
+    for scoped in scoped_sets(make()):
+        member = scoped.cross_fitted
+        if member is None:
+            member = scoped.set
+        for scope in scoped.scopes:
+            member = Confined(member, scope)
+        members.append(member)
+    return functools.reduce(operator.and_, members)

@@ -14,7 +14,10 @@ from cvxsens.intervals.replicates import Replicates
 
 
 class Correction(ABC):
-    """It is planned on the full sample, by its constructor, and is then sent to the workers. So it keeps no program."""
+    """A change to the percentile interval, for a case in which that covers too rarely.
+
+    Its constructor plans it on the full sample. It is then sent to the workers, so it must keep no cvxpy program.
+    """
 
     name: ClassVar[str]
 
@@ -31,5 +34,5 @@ class Correction(ABC):
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:
-    """Random numbers that are apart from every resample's."""
+    """Random numbers that are independent of every resample's, and of those for any other purpose."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))

@@ -1,4 +1,4 @@
-"""Multipliers for linear constraints that serve observations they were not fitted to.
+"""Multipliers for constraints on totals that serve observations they were not fitted to.
 
 Any multipliers give a valid bound, and good ones give a short one. A linear program's own follow its sample's noise,
 so these minimise its dual with the kink smoothed, and with a ridge that holds the plane near least squares.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -22,130 +21,183 @@ from cvxsens.solve.methods.backends import run_clarabel
 from cvxsens.solve.orthogonal import OrthogonalConstraints
 from cvxsens.solve.proofs.interface import GAP_TOLERANCE
 
-_Step = Callable[[Floats, Floats, Floats], Floats]
-"""From the smooth part's curvature and slope in the plane's coefficients, and the multipliers, to their step."""
-
-_BANDWIDTH, _RIDGE = 1.4, 5.0
+_BANDWIDTH = 1.4
+"""The width over which the kink is smoothed, in residual standard deviations, before it shrinks with the sample."""
+_RIDGE = 5.0
+"""The strength of the ridge, likewise. Both numbers are heuristics."""
 _FAR = 10.0
 """A limit on a mean of standardised terms that stands in for none."""
 
 
-def steady_multipliers(
-    values: Floats,
-    sample_weights: Floats,
-    low: Floats,
-    high: Floats,
-    stated: LinearConstraints,
-    cones: ConicForm | None,
-    size: float,
-) -> Floats:
-    """To maximise ``combined @ values`` with ``low <= combined <= high``. The arguments are as in `Split`."""
-    in_cones = np.arange(len(stated.keys)) < (0 if cones is None else len(cones.offset))
-    linear = OrthogonalConstraints.of(
-        replace(stated, lower=np.where(in_cones, -np.inf, stated.lower)), np.array([size])
-    )
-    matrix, share = linear.matrix, sample_weights / sample_weights.sum()
-    if cones is not None:  # Cones often hold each total twice, and only the span of the terms matters here.
-        others = matrix[:, linear.n_equations :]
-        matrix = np.hstack([matrix[:, : linear.n_equations], others @ orthonormaliser(others)[0]])
-    m, k = matrix.shape
-    scale = np.sqrt(share @ values**2)
-    if k == 0 or scale == 0:
-        return np.zeros(len(linear.transform))
-    gram = (matrix.T * share) @ matrix
-    least_squares = np.linalg.lstsq(gram, (share * values) @ matrix, rcond=1e-10)[0]
-    spread = max(np.sqrt(share @ (values - matrix @ least_squares) ** 2), 1e-6 * scale)
-    if fixes_total := linear.combination(np.ones(m)) is not None:
-        gram -= np.outer(share @ matrix, share @ matrix)
-    ranges, ridge = (np.minimum(high, 2 * size + low) - low) / size, _RIDGE * np.sqrt(k / m) * gram
-    dual = partial(_SmoothDual, values / spread, matrix, low / size, ranges, _BANDWIDTH * m**-0.25, ridge)
-    # A constraint that does not bind wants no multiplier at all, so 0 is tried as the ridge's centre too.
-    centres = [least_squares / spread]
-    if not fixes_total or linear.n_equations < k:
-        centres.append(centres[0] * (np.arange(k) < linear.n_equations) * fixes_total)
-    if cones is not None:
-        basis = matrix.T @ stated.terms / m
-        smooth = dual(basis, stated.lower[0] / size, stated.upper[0] / size, _conic_step(stated, cones, basis, size))
-        found = [smooth.minimum_near(centre, np.zeros(len(stated.keys))) for centre in centres]
-        return spread * min(found, key=smooth.value)
-    lower, upper = linear.lower[0] / size, linear.upper[0] / size
-    far_below, far_above = np.nan_to_num(upper, posinf=0.0) - _FAR, np.nan_to_num(lower, neginf=0.0) + _FAR
-    lower, upper = np.where(np.isfinite(lower), lower, far_below), np.where(np.isfinite(upper), upper, far_above)
+@dataclass(frozen=True, eq=False)
+class BoxedSample:
+    """To maximise ``combined @ values`` with ``low <= combined <= high``, for a total of about ``size``."""
 
-    def step(curvature: Floats, slope: Floats, point: Floats) -> Floats:
-        return proximal_step(curvature, slope + (lower + upper) / 2, point, (upper - lower) / 2)
-
-    smooth = dual(np.eye(k), lower, upper, step)
-    best = min((smooth.minimum_near(centre, centre) for centre in centres), key=smooth.value)
-    return linear.transform @ usable_multipliers(spread * best[None], linear.lower, linear.upper)[0]
-
-
-def _conic_step(stated: LinearConstraints, cones: ConicForm, basis: Floats, size: float) -> _Step:
-    """A Newton step within the dual cones. Its own dual is a small quadratic program in the means of the terms."""
-    k, n_rows = len(basis), len(cones.offset)
-    limits = np.concatenate([stated.upper[0], -stated.lower[0]]) / size
-    has_limit = np.isfinite(limits) & ((np.arange(len(limits)) < n_rows) | (np.tile(stated.keys, 2) >= n_rows))
-    signed = np.vstack([np.eye(len(stated.keys)), -np.eye(len(stated.keys))])[has_limit]
-    auxiliary = cones.matrix[:, np.unique(cones.matrix.indices)].toarray()
-    rows = np.hstack([signed @ basis.T, np.pad(auxiliary, [(0, len(signed) - n_rows), (0, 0)])])
-    form = ConicForm(rows, limits[has_limit], [*cones.cones, Cones("linear", len(signed) - n_rows)])
-    scales = form.largest_in_cone(np.abs(np.column_stack([rows[:, :k], form.offset])).max(axis=1))[form.cone_of_row]
-    scales[scales == 0] = 1.0
-    form = ConicForm(sparse.csc_array(rows / scales[:, None]), form.offset / scales, form.cones)
-
-    def step(curvature: Floats, slope: Floats, point: Floats) -> Floats:
-        inverse, padding = np.linalg.inv(curvature), (0, auxiliary.shape[1])
-        report = run_clarabel(form, np.pad(inverse @ slope - basis @ point, padding), {}, np.pad(inverse, padding))
-        # Multipliers bound the optimum only if they exert no force on the auxiliary variables.
-        if report.trouble or np.abs((report.duals @ form.matrix) * report.point)[k:].sum() > GAP_TOLERANCE:
-            return 0 * point
-        return (report.duals / scales) @ signed - point
-
-    return step
+    values: Floats
+    sample_weights: Floats
+    low: Floats
+    high: Floats
+    size: float
 
 
 @dataclass(frozen=True, eq=False)
-class _SmoothDual:
-    """A function of the multipliers, which ``basis`` takes to the coefficients of a plane in the columns of ``matrix``.
+class _Totals:
+    """The constraints on the totals, as the dual sees them. They are in units of the sample's size."""
 
-    Each combined weight lies within ``ranges`` above ``low``, and the totals between ``lower`` and ``upper``.
-    """
-
-    values: Floats
-    matrix: Floats
-    low: Floats
-    ranges: Floats
-    bandwidth: float
-    ridge: Floats
-    basis: Floats
+    to_plane: Floats
+    """Takes their multipliers to the coefficients of the plane."""
     lower: Floats
     upper: Floats
-    step: _Step
+    newton_step: Callable[[Floats, Floats, Floats], Floats]
+    """From the Hessian and the gradient of the smooth part in the plane's coefficients, and the multipliers."""
 
-    def value(self, point: Floats) -> float:
-        residuals = self.values - self.matrix @ (self.basis @ point)
-        scaled = residuals / self.bandwidth
-        excess = self.bandwidth * (np.maximum(scaled, 0) + np.log1p(np.exp(-np.abs(scaled))))
-        return float(support(point, self.lower, self.upper) + self.low @ residuals + self.ranges @ excess)
 
-    def minimum_near(self, centre: Floats, point: Floats) -> Floats:
-        """With a ridge towards the plane ``centre``, starting from the multipliers ``point``."""
+def steady_multipliers(sample: BoxedSample, stated: LinearConstraints, cones: ConicForm | None) -> Floats:
+    """The multipliers of some totals, of which the first may be the rows of ``cones``, as in `Split`."""
+    n_in_cones = 0 if cones is None else len(cones.offset)
+    lower = stated.lower.copy()
+    lower[:, :n_in_cones] = -np.inf  # Otherwise they would pass for equations.
+    orthogonal = OrthogonalConstraints.of(replace(stated, lower=lower), np.array([sample.size]))
+    terms = orthogonal.matrix
+    if cones is not None:  # Cones often hold each total twice, and only the span of the terms matters here.
+        equations, others = np.hsplit(terms, [orthogonal.n_equations])
+        terms = np.hstack([equations, others @ orthonormaliser(others)[0]])
+    if not terms.size or not sample.values.any():
+        return np.zeros(len(stated.keys))
 
-        def loss(point: Floats) -> float:
-            apart = self.basis @ point - centre
-            return self.value(point) + float(apart @ self.ridge @ apart) / 2
+    fixes_total = orthogonal.combination(np.ones(len(terms))) is not None
+    dual = _SmoothDual(sample, terms, fixes_total)
+    centres = [dual.least_squares]
+    # A constraint that does not bind wants no multiplier at all, so the ridge is also centred on that.
+    if not fixes_total:
+        centres.append(np.zeros(terms.shape[1]))
+    elif orthogonal.n_equations < terms.shape[1]:
+        centres.append(np.where(np.arange(terms.shape[1]) < orthogonal.n_equations, dual.least_squares, 0.0))
 
-        current = loss(point)
+    if cones is not None:
+        totals = _conic_totals(stated, cones, terms.T @ stated.terms / len(terms), sample.size)
+        candidates = [dual.minimum_near(centre, totals, start=np.zeros(len(stated.keys))) for centre in centres]
+    else:
+        totals = _linear_totals(orthogonal, sample.size)
+        candidates = [dual.minimum_near(centre, totals, start=centre) for centre in centres]
+    best = dual.spread * min(candidates, key=lambda multipliers: dual.value(multipliers, totals))
+    if cones is not None:
+        return best
+    return orthogonal.transform @ usable_multipliers(best[None], orthogonal.lower, orthogonal.upper)[0]
+
+
+class _SmoothDual:
+    """The dual function, with the values in units of ``spread``: that of their residuals from least squares."""
+
+    def __init__(self, sample: BoxedSample, terms: Floats, fixes_total: bool) -> None:
+        n, k = terms.shape
+        shares = sample.sample_weights / sample.sample_weights.sum()
+        gram = (terms.T * shares) @ terms
+        coefficients = np.linalg.lstsq(gram, (shares * sample.values) @ terms, rcond=1e-10)[0]
+        residuals = sample.values - terms @ coefficients
+        self.spread = max(np.sqrt(shares @ residuals**2), 1e-6 * np.sqrt(shares @ sample.values**2))
+        self.least_squares = coefficients / self.spread
+        self._terms = terms
+        self._values = sample.values / self.spread
+        self._low = sample.low / sample.size
+        self._ranges = np.minimum(sample.high - sample.low, 2 * sample.size) / sample.size
+        self._bandwidth = _BANDWIDTH * n**-0.25
+        if fixes_total:  # The ridge then leaves the plane's height alone.
+            means = shares @ terms
+            gram = gram - np.outer(means, means)
+        self._ridge = _RIDGE * np.sqrt(k / n) * gram
+
+    def value(self, multipliers: Floats, totals: _Totals) -> float:
+        residuals = self._values - self._terms @ (totals.to_plane @ multipliers)
+        scaled = residuals / self._bandwidth
+        positive_parts = self._bandwidth * (np.maximum(scaled, 0) + np.log1p(np.exp(-np.abs(scaled))))
+        of_totals = support(multipliers, totals.lower, totals.upper)
+        return float(of_totals + self._low @ residuals + self._ranges @ positive_parts)
+
+    def minimum_near(self, centre: Floats, totals: _Totals, start: Floats) -> Floats:
+        """Damped Newton steps from the multipliers ``start``, with a ridge towards the plane ``centre``."""
+
+        def loss(multipliers: Floats) -> float:
+            off_centre = totals.to_plane @ multipliers - centre
+            return self.value(multipliers, totals) + float(off_centre @ self._ridge @ off_centre) / 2
+
+        def move_of_plane(step: Floats) -> float:
+            return float(np.abs(totals.to_plane @ step).max())
+
+        multipliers = start
+        current = loss(multipliers)
         for _ in range(40):
-            above = expit((self.values - self.matrix @ (plane := self.basis @ point)) / self.bandwidth)
-            slope = self.ridge @ (plane - centre) - (self.low + self.ranges * above) @ self.matrix
-            curvature = (self.matrix.T * (self.ranges * above * (1 - above) / self.bandwidth)) @ self.matrix
-            curvature += self.ridge + (1e-9 + 1e-10 * np.trace(curvature + self.ridge)) * np.eye(len(plane))
-            step = self.step(curvature, slope, point)
-            step /= max(np.linalg.norm(self.basis @ step) / 2, 1.0)
-            while (trial := loss(point + step)) > current and np.abs(self.basis @ step).max() > 1e-6:
+            hessian, gradient = self._derivatives(totals.to_plane @ multipliers, centre)
+            step = totals.newton_step(hessian, gradient, multipliers)
+            step /= max(np.linalg.norm(totals.to_plane @ step) / 2, 1.0)
+            trial = loss(multipliers + step)
+            while trial > current and move_of_plane(step) > 1e-6:
                 step /= 2
-            point, current = point + step, trial
-            if np.abs(self.basis @ step).max() < 1e-3:
+                trial = loss(multipliers + step)
+            multipliers = multipliers + step
+            current = trial
+            if move_of_plane(step) < 1e-3:
                 break
-        return point
+        return multipliers
+
+    def _derivatives(self, plane: Floats, centre: Floats) -> tuple[Floats, Floats]:
+        """The Hessian and the gradient in the plane's coefficients, of all but the totals' own term."""
+        terms = self._terms
+        raised = expit((self._values - terms @ plane) / self._bandwidth)
+        gradient = self._ridge @ (plane - centre) - (self._low + self._ranges * raised) @ terms
+        curvatures = self._ranges * raised * (1 - raised) / self._bandwidth
+        hessian = (terms.T * curvatures) @ terms + self._ridge
+        damping = 1e-9 + 1e-10 * np.trace(hessian)
+        return hessian + damping * np.eye(len(plane)), gradient
+
+
+def _linear_totals(orthogonal: OrthogonalConstraints, size: float) -> _Totals:
+    stated_lower = orthogonal.lower[0] / size
+    stated_upper = orthogonal.upper[0] / size
+    lower = np.where(np.isfinite(stated_lower), stated_lower, np.nan_to_num(stated_upper, posinf=0.0) - _FAR)
+    upper = np.where(np.isfinite(stated_upper), stated_upper, np.nan_to_num(stated_lower, neginf=0.0) + _FAR)
+    midpoints = (lower + upper) / 2
+    half_widths = (upper - lower) / 2
+
+    def newton_step(hessian: Floats, gradient: Floats, multipliers: Floats) -> Floats:
+        return proximal_step(hessian, gradient + midpoints, multipliers, half_widths)
+
+    return _Totals(np.eye(len(lower)), lower, upper, newton_step)
+
+
+def _conic_totals(stated: LinearConstraints, cones: ConicForm, to_plane: Floats, size: float) -> _Totals:
+    """A Newton step must stay within the dual cones. Its own dual is a small quadratic program in the terms' means."""
+    n_terms = len(to_plane)
+    lower = stated.lower[0] / size
+    upper = stated.upper[0] / size
+    # Each row of the cones is one row of that program, and each finite limit of the other totals is another.
+    is_in_cones = np.arange(len(lower)) < len(cones.offset)
+    has_upper = np.isfinite(upper)
+    has_lower = np.isfinite(lower) & ~is_in_cones
+    identity = np.eye(len(lower))
+    signed_totals = np.vstack([identity[has_upper], -identity[has_lower]])
+    limits = np.concatenate([upper[has_upper], -lower[has_lower]])
+    n_linear = len(limits) - len(cones.offset)
+
+    on_means = signed_totals @ to_plane.T
+    on_auxiliary = np.pad(cones.matrix[:, np.unique(cones.matrix.indices)].toarray(), [(0, n_linear), (0, 0)])
+    unscaled = ConicForm(np.hstack([on_means, on_auxiliary]), limits, [*cones.cones, Cones("linear", n_linear)])
+    row_sizes = np.abs(np.column_stack([on_means, limits])).max(axis=1)
+    scales = unscaled.largest_in_cone(row_sizes)[unscaled.cone_of_row]
+    scales[scales == 0] = 1.0
+    form = ConicForm(sparse.csc_array(unscaled.matrix / scales[:, None]), limits / scales, unscaled.cones)
+    padding = (0, on_auxiliary.shape[1])
+
+    def newton_step(hessian: Floats, gradient: Floats, multipliers: Floats) -> Floats:
+        inverse = np.linalg.inv(hessian)
+        cost = np.pad(inverse @ gradient - to_plane @ multipliers, padding)
+        report = run_clarabel(form, cost, {}, np.pad(inverse, padding))
+        if report.trouble:
+            return np.zeros_like(multipliers)
+        # Multipliers bound the optimum only if they leave the auxiliary variables no reduced cost.
+        unbalanced = np.abs((report.duals @ form.matrix) * report.point)[n_terms:]
+        if unbalanced.sum() > GAP_TOLERANCE:
+            return np.zeros_like(multipliers)
+        return (report.duals / scales) @ signed_totals - multipliers
+
+    return _Totals(to_plane, lower, upper, newton_step)

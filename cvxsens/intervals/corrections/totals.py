@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,102 +13,167 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cvxsens.arrays import Bools, Ints, is_rounding
+from cvxsens.containers import consecutive
 from cvxsens.cvx.cones import ConicForm
+from cvxsens.models import scoped
 from cvxsens.models.building import ArmsProgram
-from cvxsens.models.scoped import take_counts
 from cvxsens.solve.constraints import ConicConstraints, Key, LinearConstraints
 from cvxsens.solve.methods.newton import SHORT, WIDEST_BORDER
+from cvxsens.solve.region import FeasibleRegion
 
 TOTAL = "the weights' total"
 
 
-class Split(NamedTuple):
-    """``totals`` has the constraints whose multipliers can be held out, and ``rest`` is the program without them.
-
-    The first columns of ``totals`` are the rows of ``cones``, with their constants as both limits. That form's own
-    matrix is on the auxiliary variables alone. Beside conic or lazy constraints, a fixed total is in both parts, and
-    comes last.
-    """
-
+@dataclass(frozen=True, eq=False)
+class Split:
     totals: LinearConstraints
+    """The constraints whose multipliers can be held out.
+
+    The first are the rows of ``cones``, with their constants as both limits. Beside conic or lazy constraints, a fixed
+    total of the weights comes last, and is also in the rest.
+    """
     cones: ConicForm | None
+    """The cones that some totals lie in. The form's own matrix is on the auxiliary variables alone."""
     rest: ArmsProgram
+    """The program without those constraints."""
+
+    @property
+    def n_in_cones(self) -> int:
+        return 0 if self.cones is None else len(self.cones.offset)
 
     @property
     def names(self) -> list[tuple[Key, int]]:
         """Each total's key, and how many with that key come before it."""
-        earlier = defaultdict[Key, Iterator[int]](itertools.count)
-        return [(key, next(earlier[key])) for key in self.totals.keys]
+        earlier: Counter[Key] = Counter()
+        names = []
+        for key in self.totals.keys:
+            names.append((key, earlier[key]))
+            earlier[key] += 1
+        return names
 
     @property
     def is_worth_holding_out(self) -> bool:
         """Whether it has a total that is neither the weights' own nor exempt."""
-        terms, keys = self.totals.terms, self.totals.keys
-        varies = ~is_rounding(np.ptp(terms, axis=0), np.abs(terms).max(axis=0))
-        return any(own and not self.rest.is_exempt(key) for own, key in zip(varies, keys, strict=True))
+        terms = self.totals.terms
+        is_constant = is_rounding(np.ptp(terms, axis=0), np.abs(terms).max(axis=0))
+        varying = [key for key, is_fixed in zip(self.totals.keys, is_constant, strict=True) if not is_fixed]
+        return any(not self.rest.is_exempt(key) for key in varying)
 
     @property
     def leaves_many_multipliers(self) -> bool:
         """Whether the rest has more than box constraints in any guise, one ball around the weights, or `Lipschitz`."""
-        rest, keys = self.rest, [each.key for each in self.rest.region.lazy]
-        if rest.region.conic:
-            form = _stacked(rest.region.conic)
-            is_ball = len(form.first_rows) == np.diff(form.matrix.indptr).max() == 1
-            if not is_ball and np.bincount(_groups(form, form.matrix)[1][: rest.region.n]).max() > 1:
-                keys += [key for each in rest.region.conic for key in each.keys if hasattr(key, "number")]
-        is_split = any(key.stratum and rest.sets[key.number].ball for key in keys)
-        return is_split or not take_counts(rest.sets[key.number] for key in keys)
+        region = self.rest.region
+        keys = [lazy.key for lazy in region.lazy]
+        if region.conic and _ties_weights_together(_stacked(region.conic), region.n):
+            keys += [key for conic in region.conic for key in conic.keys if isinstance(key, scoped.Key)]
+        sets = self.rest.sets
+        has_many_balls = any(key.stratum and sets[key.number].ball for key in keys)
+        return has_many_balls or not scoped.take_counts(sets[key.number] for key in keys)
 
 
 def split(program: ArmsProgram, with_cones: bool = True) -> Split:
-    dense, n, conic, cones, held = program.region.dense, program.region.n, list(program.region.conic), None, []
-    kept = np.array([program.is_exempt(key) for key in dense.keys], bool)
-    if conic:
+    """Without ``with_cones``, every conic constraint stays in the rest."""
+    region = program.region
+    dense = region.dense
+    conic = list(region.conic)
+    held_out = []
+    cones = None
+    if conic and with_cones:
         form = _stacked(conic)
-        owners = np.repeat(np.arange(len(conic)), [len(each.form.offset) for each in conic])
-        if with_cones and (chosen := _on_few_totals(form, n)).any():
-            own, keys = form.take(chosen), [conic[owner].keys[0] for owner in owners[chosen]]
-            terms = own.matrix[:, :n].toarray().T / program.region.sample_weights[0, :, None]
-            held, cones = (
-                [LinearConstraints.of(keys, terms, own.offset, own.offset)],
-                replace(own, matrix=own.matrix[:, n:]),
-            )
-            parts = [(each, ~chosen[owners == place]) for place, each in enumerate(conic)]
-            conic = [ConicConstraints(each.keys, each.form.take(left)) for each, left in parts if left.any()]
-            form = form.take(~chosen)
+        is_held_out = _on_few_totals(form, region.n)
+        if is_held_out.any():
+            cones = form.take(is_held_out)
+            held_out = [_totals_in(cones, conic, is_held_out, region)]
+            cones = replace(cones, matrix=cones.matrix[:, region.n :])
+            conic = _without_rows(conic, is_held_out)
+
+    kept = []
+    if conic or region.lazy:
+        is_kept = np.array([program.is_exempt(key) for key in dense.keys], bool)
         if conic and dense.keys:
-            kept |= _normalises(dense, form)
-    if not (conic or program.region.lazy):
-        totals = LinearConstraints.joined([*held, dense], program.region.batch, n) if held else dense
-        return Split(totals, cones, replace(program, region=replace(program.region, linear=(), conic=(), written={})))
-    fixed = [] if program.region.fixed_total is None else [program.region.fixed_total[:, None]]
-    total = [LinearConstraints.of([TOTAL], np.ones((n, 1)), each, each) for each in fixed]
-    linear = [dense.take(kept), *total] if kept.any() else total
-    rest = replace(program, region=replace(program.region, linear=linear, conic=conic, written={}))
-    return Split(LinearConstraints.joined([*held, dense.take(~kept), *total], program.region.batch, n), cones, rest)
+            is_kept |= _normalises(dense, _stacked(conic))
+        total = _fixed_total(region)
+        held_out += [dense.take(~is_kept), *total]
+        kept = [dense.take(is_kept), *total] if is_kept.any() else total
+    else:
+        held_out.append(dense)
+    totals = dense if held_out == [dense] else LinearConstraints.joined(held_out, region.batch, region.n)
+    rest = replace(region, linear=kept, conic=conic, written={})
+    return Split(totals, cones, replace(program, region=rest))
+
+
+def _fixed_total(region: FeasibleRegion) -> list[LinearConstraints]:
+    """The equation for the weights' total, if the region fixes it."""
+    if region.fixed_total is None:
+        return []
+    total = region.fixed_total[:, None]
+    return [LinearConstraints.of([TOTAL], np.ones((region.n, 1)), total, total)]
+
+
+def _totals_in(
+    cones: ConicForm, conic: Sequence[ConicConstraints], is_held_out: Bools, region: FeasibleRegion
+) -> LinearConstraints:
+    """The weights' part in each row of some cones, under the key of the constraint that the row came from."""
+    owners = np.repeat(np.arange(len(conic)), [len(constraints.form.offset) for constraints in conic])
+    keys = [conic[owner].keys[0] for owner in owners[is_held_out]]
+    terms = cones.matrix[:, : region.n].toarray().T / region.sample_weights[0, :, None]
+    return LinearConstraints.of(keys, terms, cones.offset, cones.offset)
+
+
+def _without_rows(conic: Sequence[ConicConstraints], is_dropped: Bools) -> list[ConicConstraints]:
+    remaining = []
+    for constraints, rows in zip(conic, consecutive(len(part.form.offset) for part in conic), strict=True):
+        is_left = ~is_dropped[rows]
+        if is_left.any():
+            remaining.append(ConicConstraints(constraints.keys, constraints.form.take(is_left)))
+    return remaining
 
 
 def _stacked(conic: Sequence[ConicConstraints]) -> ConicForm:
-    return ConicForm.stacked([each.form for each in conic], max(each.form.matrix.shape[1] for each in conic))
+    forms = [constraints.form for constraints in conic]
+    return ConicForm.stacked(forms, max(form.matrix.shape[1] for form in forms))
 
 
-def _groups(form: ConicForm, matrix: Any) -> tuple[Ints, Ints]:
-    """Labels for the form's rows and for the columns of ``matrix``, which are the same where a cone links them."""
-    n_cones, rows = len(form.first_rows), np.repeat(form.cone_of_row, np.diff(matrix.indptr))
-    edges = (np.ones(len(rows)), (rows, n_cones + matrix.indices))
-    labels = connected_components(sparse.coo_array(edges, shape=(n_cones + matrix.shape[1],) * 2), directed=False)[1]
-    return labels[form.cone_of_row], labels[n_cones:]
+class _Groups(NamedTuple):
+    """Labels for the rows of a conic form and for some of its variables, which are the same where cones link them."""
+
+    of_rows: Ints
+    of_variables: Ints
+
+
+def _groups(form: ConicForm, matrix: sparse.csr_array) -> _Groups:
+    """``matrix`` holds the form's columns for the variables that count as links."""
+    n_cones = len(form.first_rows)
+    n_nodes = n_cones + matrix.shape[1]
+    cone_of_entry = np.repeat(form.cone_of_row, np.diff(matrix.indptr))
+    edges = (cone_of_entry, n_cones + matrix.indices)
+    graph = sparse.coo_array((np.ones(len(cone_of_entry)), edges), shape=(n_nodes, n_nodes))
+    _, labels = connected_components(graph, directed=False)
+    return _Groups(labels[form.cone_of_row], labels[n_cones:])
+
+
+def _ties_weights_together(form: ConicForm, n: int) -> bool:
+    """Whether the form is neither one ball around the ``n`` weights nor a limit on each alone."""
+    is_one_ball = len(form.first_rows) == 1 and np.diff(form.matrix.indptr).max() == 1
+    if is_one_ball:
+        return False
+    group_of_weights = _groups(form, form.matrix).of_variables[:n]
+    return bool(np.bincount(group_of_weights).max() > 1)
 
 
 def _on_few_totals(form: ConicForm, n: int) -> Bools:
     """The rows of those groups of cones, linked by auxiliary variables, that have far fewer totals than weights."""
-    labels, weights = _groups(form, form.matrix[:, n:])[0].astype(np.int64), form.matrix[:, :n]
-    lengths = np.diff(weights.indptr)
-    n_totals = np.bincount(labels, lengths > 0)
-    pairs = pd.unique(np.repeat(labels, lengths) * n + weights.indices)
-    n_weights = np.bincount(pairs // n, minlength=len(n_totals))
-    chosen = ((n_weights > SHORT) & (2 * n_totals <= n_weights))[labels]
-    return chosen & (chosen.sum() <= 3 * WIDEST_BORDER)
+    group_of_row = _groups(form, form.matrix[:, n:]).of_rows.astype(np.int64)
+    on_weights = form.matrix[:, :n]
+    weights_in_row = np.diff(on_weights.indptr)
+    n_totals = np.bincount(group_of_row, weights_in_row > 0)
+    pairs_of_group_and_weight = pd.unique(np.repeat(group_of_row, weights_in_row) * n + on_weights.indices)
+    n_weights = np.bincount(pairs_of_group_and_weight // n, minlength=len(n_totals))
+    has_few_totals = (n_weights > SHORT) & (2 * n_totals <= n_weights)
+    is_chosen = has_few_totals[group_of_row]
+    if is_chosen.sum() > 3 * WIDEST_BORDER:
+        return np.zeros_like(is_chosen)
+    return is_chosen
 
 
 def _normalises(dense: LinearConstraints, form: ConicForm) -> Bools:
@@ -117,11 +181,12 @@ def _normalises(dense: LinearConstraints, form: ConicForm) -> Bools:
 
     Such a set may say nothing of its weights' scale, so without that total its bounds would be far too wide.
     """
-    labels = _groups(form, form.matrix)[1][: len(dense.terms)]
-    is_linked, found = np.bincount(labels)[labels] > 1, []
-    for terms in dense.terms.T:
-        inside = terms != 0
-        own = np.unique(labels[inside & is_linked])
-        is_whole_group = len(own) == 1 and inside[labels == own[0]].all()
-        found.append(is_whole_group and is_rounding(np.ptp(terms[inside]), np.abs(terms).max()))
-    return np.array(found, bool)
+    group_of_weights = _groups(form, form.matrix).of_variables[: len(dense.terms)]
+    is_linked = np.bincount(group_of_weights)[group_of_weights] > 1
+    normalises = np.zeros(len(dense.keys), bool)
+    for column, terms in enumerate(dense.terms.T):
+        is_inside = terms != 0
+        groups = np.unique(group_of_weights[is_inside & is_linked])
+        if len(groups) == 1 and is_inside[group_of_weights == groups[0]].all():
+            normalises[column] = is_rounding(np.ptp(terms[is_inside]), np.abs(terms).max())
+    return normalises

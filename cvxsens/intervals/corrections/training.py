@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from cvxsens.arrays import Bools, Floats, orthonormaliser
 from cvxsens.endpoints.endpoint import Endpoint
 from cvxsens.errors import CvxsensError
 from cvxsens.intervals.corrections.interface import stream
-from cvxsens.intervals.corrections.smoothed_dual import steady_multipliers
+from cvxsens.intervals.corrections.smoothed_dual import BoxedSample, steady_multipliers
 from cvxsens.intervals.corrections.totals import TOTAL, Split, split
 from cvxsens.models.building import build_programs
 from cvxsens.models.stacking import column_scales
@@ -25,107 +25,161 @@ from cvxsens.solve.solvers import SolverChoice
 FOLDS = 5
 
 
+@dataclass(frozen=True, eq=False)
+class _WithoutFold:
+    """An endpoint's program as if all but one fold of the observations were the whole study."""
+
+    is_kept: Bools
+    """Which of the program's weights it has."""
+    share: float
+    """Its share of the target population."""
+    restated: Split | None
+    """None if the sets cannot be stated on it."""
+
+
 class Training:
-    """``values`` are to be maximised: the objective's less their ``centre``, times the endpoint's sign.
-
-    ``is_refitted`` marks the totals whose terms change with the observations, beyond their scale and origin. ``shifts``
-    has, for the lower and the upper limits and for each fold, how far its own lie from its share of the whole.
-    """
-
     def __init__(self, endpoint: Endpoint, parts: Split, seed: int) -> None:
-        program, totals, arm = endpoint.program, parts.totals, endpoint.program.arms[0]
-        self._program, self._parts = program, parts
-        self.folds = random_folds(arm.sample, stream(seed, 0), FOLDS)
-        self.centre = float(program.objective.numerator.mean()) if program.region.fixed_total is not None else 0.0
-        if program.is_fractional:
-            self.centre = float((endpoint.solution.value - program.objective.constant)[0])
+        program = endpoint.program
+        self._region = program.region
+        self._parts = parts
+        self.folds = random_folds(program.arms[0].sample, stream(seed, 0), FOLDS)
+        self.centre = _centre(endpoint)
         self.values = endpoint.sign * (program.objective.numerator[0] - self.centre)
-        self._shares = 1 - np.bincount(self.folds[arm.target.members], arm.target.weights, FOLDS) / arm.size
-        self._kept = [self.folds[program.observations] != fold for fold in range(FOLDS)]
-        self._restated = [_restated(endpoint, self.folds != fold, parts.cones is not None) for fold in range(FOLDS)]
-        self.is_refitted = np.zeros(len(totals.keys), bool)
-        in_proportion = self._shares[:, None, None] * np.array([totals.lower[0], totals.upper[0]])
+        """What is to be maximised."""
+        self._subsamples = [self._without_fold(endpoint, fold) for fold in range(FOLDS)]
+        self.is_refitted = np.zeros(len(parts.totals.keys), bool)
+        """Which totals have terms that change with the observations, beyond their scale and origin."""
+
+        whole = np.array([parts.totals.lower[0], parts.totals.upper[0]])
+        in_proportion = np.array([subsample.share * whole for subsample in self._subsamples])
         with np.errstate(invalid="ignore"):
-            limits = self._own_limits()
-            self._limits = np.where(np.isnan(limits), in_proportion, limits)
+            restated = self._restated_limits(whole)
+            self._limits = np.where(np.isnan(restated), in_proportion, restated)
             self.shifts = np.nan_to_num(in_proportion - self._limits).swapaxes(0, 1)
+        """By side, fold and total, how far the fold's own limit lies from its share of the whole sample's."""
+
+    def _without_fold(self, endpoint: Endpoint, fold: int) -> _WithoutFold:
+        is_kept = self.folds != fold
+        target = endpoint.program.arms[0].target
+        share = target.weights @ is_kept[target.members] / target.size
+        restated = _restated(endpoint, is_kept, with_cones=self._parts.cones is not None)
+        return _WithoutFold(is_kept[endpoint.program.observations], float(share), restated)
 
     @property
     def spans_the_values(self) -> bool:
+        """Whether the values are a combination of the constant and the totals' terms."""
         terms = np.column_stack([np.ones(len(self.values)), self._parts.totals.terms])
         basis = terms @ orthonormaliser(terms)[0]
-        return bool(np.std(self.values - basis @ (self.values @ basis) / len(basis)) <= 1e-6 * np.std(self.values))
+        residuals = self.values - basis @ (self.values @ basis) / len(basis)
+        return bool(residuals.std() <= 1e-6 * self.values.std())
 
-    def multipliers(self, choice: SolverChoice) -> Floats:
+    def multipliers(self, choice: SolverChoice) -> list[Floats]:
         """One or two candidates, each with a row for each fold.
 
         The smoothed dual sees the box but no other constraints of the rest. Those may matter more, so beside them the
-        training program's own multipliers are a candidate too.
+        training programs' own multipliers are a candidate too.
         """
-        program, (totals, cones, rest) = self._program, self._parts
-        sample_weights, (low, high) = (
-            program.region.sample_weights[0],
-            (limit[0] for limit in program.region.combined_box),
-        )
-        found = np.zeros((1 if rest.region.is_box else 2, FOLDS, len(totals.keys)))
-        for fold, kept in enumerate(self._kept):
-            if kept.sum() > 1 and (size := program.region.size[0] * self._shares[fold]) > 0:
-                linear = LinearConstraints.of(range(len(totals.keys)), totals.terms[kept], *self._limits[fold])
-                found[:, fold] = steady_multipliers(
-                    self.values[kept], sample_weights[kept], low[kept], high[kept], linear, cones, size
-                )
-                own = None if rest.region.is_box else self._own_multipliers(fold, linear, choice)
-                found[-1, fold] = found[0, fold] if own is None else own
-        return found
+        smoothed = np.zeros((FOLDS, len(self._parts.totals.keys)))
+        exact = np.zeros_like(smoothed)
+        rest_is_box = self._parts.rest.region.is_box
+        for fold, subsample in enumerate(self._subsamples):
+            if subsample.is_kept.sum() < 2 or not subsample.share > 0:
+                continue
+            terms = self._parts.totals.terms[subsample.is_kept]
+            totals = LinearConstraints.of(range(terms.shape[1]), terms, *self._limits[fold])
+            smoothed[fold] = steady_multipliers(self._boxed(subsample), totals, self._parts.cones)
+            solved = None if rest_is_box else self._exact_multipliers(subsample, totals, choice)
+            exact[fold] = smoothed[fold] if solved is None else solved
+        return [smoothed] if rest_is_box else [smoothed, exact]
 
-    def _own_limits(self) -> Floats:
-        """The totals' limits without each fold, where they are sums over observations, as targets are; else NaN."""
-        totals, limits = self._parts.totals, np.full((FOLDS, 2, len(self.is_refitted)), np.nan)
-        for fold, restated in enumerate(self._restated):
-            if restated is None or (part := restated.totals).keys != totals.keys:
-                # Cones that lose a row with a fold are not the same cones.
-                self.is_refitted |= restated is not None and self._parts.cones is not None
+    def _boxed(self, subsample: _WithoutFold) -> BoxedSample:
+        region = self._region
+        is_kept = subsample.is_kept
+        low, high = region.combined_box
+        size = region.size[0] * subsample.share
+        return BoxedSample(
+            self.values[is_kept], region.sample_weights[0, is_kept], low[0, is_kept], high[0, is_kept], size
+        )
+
+    def _restated_limits(self, whole: Floats) -> Floats:
+        """By fold and side, the totals' limits without that fold. This also finds which terms are refitted.
+
+        They are NaN for a total whose limits are not sums over the observations, as targets are.
+        """
+        totals = self._parts.totals
+        limits = np.full((FOLDS, *whole.shape), np.nan)
+        for fold, subsample in enumerate(self._subsamples):
+            if subsample.restated is None:
                 return np.full_like(limits, np.nan)
-            whole = totals.terms[self._kept[fold]]
-            scales, inside = column_scales(part.terms, whole), (part.terms != 0) | (whole != 0)
-            is_same = _are_proportional(part.terms, whole) & (scales > 0)
-            limits[fold] = np.where(is_same, [part.lower[0] * scales, part.upper[0] * scales], np.nan)
-            centred = (
-                each - inside * each.sum(axis=0) / np.maximum(inside.sum(axis=0), 1) for each in (part.terms, whole)
-            )
-            self.is_refitted |= ~(is_same | _are_proportional(*centred))
-        missed = np.abs(limits.sum(axis=0) - (FOLDS - 1) * np.array([totals.lower[0], totals.upper[0]]))
-        allowed = 1e-3 * self._program.region.size[0] * np.sqrt(np.mean(totals.terms**2, axis=0))
-        return np.where(((missed > allowed) | np.isnan(limits).any(axis=0)).any(axis=0), np.nan, limits)
+            restated = subsample.restated.totals
+            if restated.keys != totals.keys:
+                self.is_refitted |= self._parts.cones is not None  # Cones that lose a row are not the same cones.
+                return np.full_like(limits, np.nan)
+            terms = totals.terms[subsample.is_kept]
+            scales = column_scales(restated.terms, terms)
+            is_same = _are_proportional(restated.terms, terms) & (scales > 0)
+            limits[fold] = np.where(is_same, [restated.lower[0] * scales, restated.upper[0] * scales], np.nan)
+            self.is_refitted |= ~(is_same | _are_proportional_once_centred(restated.terms, terms))
+        # Each observation is in all but one of the subsamples.
+        errors = np.abs(limits.sum(axis=0) - (FOLDS - 1) * whole)
+        allowed = 1e-3 * self._region.size[0] * np.sqrt(np.mean(totals.terms**2, axis=0))
+        is_no_sum = (errors > allowed) | np.isnan(limits).any(axis=0)
+        return np.where(is_no_sum.any(axis=0), np.nan, limits)
 
-    def _own_multipliers(self, fold: int, linear: LinearConstraints, choice: SolverChoice) -> Floats | None:
+    def _exact_multipliers(
+        self, subsample: _WithoutFold, totals: LinearConstraints, choice: SolverChoice
+    ) -> Floats | None:
         """Those of the training program, if it has an optimum. It leaves out the totals in cones, which get none."""
-        if (restated := self._restated[fold]) is None or not restated.totals.keys:
+        if subsample.restated is None or not subsample.restated.totals.keys:
             return None
-        rest, n_in_cones = restated.rest, 0 if self._parts.cones is None else len(self._parts.cones.offset)
-        stated = [each for each in rest.region.linear if each.keys != [TOTAL]] + [
-            linear.take(np.array(linear.keys) >= n_in_cones)
-        ]
-        objective = Objective(self.values[None, self._kept[fold]])
-        region = replace(rest.region, linear=[each for each in stated if each.keys])
-        found = solve(Program(region, objective), 1, choice)
-        by_key = found.multipliers(0) if found.outcome is Status.OPTIMAL else None
-        return (
-            None if by_key is None else np.array([by_key[key].values[0] if key in by_key else 0 for key in linear.keys])
-        )
+        rest = subsample.restated.rest.region
+        linear = [constraints for constraints in rest.linear if constraints.keys != [TOTAL]]
+        linear.append(totals.take(np.array(totals.keys) >= self._parts.n_in_cones))
+        region = replace(rest, linear=[constraints for constraints in linear if constraints.keys])
+        solution = solve(Program(region, Objective(self.values[None, subsample.is_kept])), 1, choice)
+        if solution.outcome is not Status.OPTIMAL:
+            return None
+        by_key = solution.multipliers(0)
+        return np.array([by_key[key].values[0] if key in by_key else 0.0 for key in totals.keys])
+
+
+def _centre(endpoint: Endpoint) -> float:
+    """What can be taken from every value without moving the optimal weights: for a ratio, the optimum itself."""
+    program = endpoint.program
+    if program.is_fractional:
+        return float((endpoint.solution.value - program.objective.constant)[0])
+    if program.region.fixed_total is not None:
+        return float(program.objective.numerator.mean())
+    return 0.0
 
 
 def _are_proportional(terms: Floats, other: Floats) -> Bools:
-    return np.linalg.norm(terms * column_scales(terms, other) - other, axis=0) <= 1e-6 * np.linalg.norm(other, axis=0)
+    """Whether each column is a multiple of the same column of the other matrix."""
+    errors = terms * column_scales(terms, other) - other
+    return np.linalg.norm(errors, axis=0) <= 1e-6 * np.linalg.norm(other, axis=0)
 
 
-def _restated(endpoint: Endpoint, kept: Bools, with_cones: bool) -> Split | None:
+def _are_proportional_once_centred(terms: Floats, other: Floats) -> Bools:
+    """The same, but for a constant on the observations that either column involves."""
+    is_involved = (terms != 0) | (other != 0)
+    counts = np.maximum(is_involved.sum(axis=0), 1)
+
+    def centred(matrix: Floats) -> Floats:
+        return matrix - is_involved * matrix.sum(axis=0) / counts
+
+    return _are_proportional(centred(terms), centred(other))
+
+
+def _restated(endpoint: Endpoint, is_kept: Bools, with_cones: bool) -> Split | None:
     """The endpoint's program as if the observations that are kept were the whole study."""
-    arms = [(replace(arm.among(kept)[1], is_full_sample=False), side) for arm, side in endpoint.stated]
-    if not all(len(arm) and arm.size for arm, _ in arms):
-        return None
+    stated = []
+    for whole, side in endpoint.stated:
+        _, arm = whole.among(is_kept)
+        if not (len(arm) and arm.size):
+            return None
+        stated.append((replace(arm, is_full_sample=False), side))
     try:
-        programs = build_programs(list(endpoint.program.sets.values()), arms)
+        programs = build_programs(list(endpoint.program.sets.values()), stated)
     except CvxsensError:  # A set need not make sense on a part of the observations.
         return None
-    return next((split(each, with_cones) for each in programs if each.places == endpoint.program.places), None)
+    return next((split(program, with_cones) for program in programs if program.places == endpoint.program.places), None)
