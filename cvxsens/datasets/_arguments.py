@@ -6,7 +6,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from cvxsens import arguments
 from cvxsens.errors import ModelError, listing
 
 Seed = int | np.random.Generator | None
@@ -17,10 +16,8 @@ def check_scenario(scenario: int, scenarios: Collection[int]) -> None:
         raise ModelError(f"There is no scenario {scenario!r}. Pass one of {listing(scenarios)}.")
 
 
-def size_and_generator(size: int, seed: Seed, name: str = "n") -> tuple[int, np.random.Generator]:
-    """The checked number of things to draw, which is the argument ``name``, and the generator to draw them with."""
-    size = arguments.whole_number(name, size, 1)
+def generator(seed: Seed) -> np.random.Generator:
     try:
-        return size, np.random.default_rng(seed)
+        return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ModelError(f"seed is {seed!r}. Pass an int of at least 0, a NumPy Generator or None.") from None

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import softmax
 
 from cvxsens import arguments
-from cvxsens.datasets._arguments import Seed, check_scenario, size_and_generator
+from cvxsens.arrays import Floats
+from cvxsens.datasets._arguments import Seed, check_scenario, generator
 from cvxsens.datasets._simulation import PairEffects, Simulation, binary_mean, by_level, draw_levels, pair_effects
 from cvxsens.errors import ModelError
 
@@ -49,19 +50,24 @@ def simulate_basit(n: int = 750, *, scenario: int = 1, seed: Seed = None) -> Sim
     >>> list(sample.data), round(sample.truth[1, 2], 2)
     (['x1', 'x2', 'x3', 'a', 'y'], -0.05)
     """
-    n, rng = size_and_generator(n, seed)
+    n = arguments.whole_number("n", n, 1)
+    rng = generator(seed)
     check_scenario(scenario, _SELECTION_STRENGTHS)
-    covariates = {"x1": rng.integers(2, size=n), "x2": rng.uniform(-1, 1, n), "x3": rng.normal(0, _X3_DEVIATION, n)}
-    x = np.column_stack(list(covariates.values()))
+    x1 = rng.integers(2, size=n)
+    x2 = rng.uniform(-1, 1, n)
+    x3 = rng.normal(0, _X3_DEVIATION, n)
+    x = np.column_stack([x1, x2, x3])
     propensity = _propensity(x, scenario)
     arm = draw_levels(rng, propensity)
-    potential = np.eye(3, dtype=np.int64)[draw_levels(rng, _success(x))]
+    successful_arm = draw_levels(rng, _success(x))
+    potential = np.eye(3, dtype=np.int64)[successful_arm]
+    y = potential[np.arange(n), arm]
+
+    data = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "a": arm + 1, "y": y})
+    hidden = pd.DataFrame(by_level("y", potential) | by_level("propensity", propensity))
     nodes, probabilities = _population()
-    return Simulation(
-        data=pd.DataFrame({**covariates, "a": arm + 1, "y": potential[np.arange(n), arm]}),
-        truth=pair_effects(probabilities @ _success(nodes)),
-        hidden=pd.DataFrame(by_level("y", potential) | by_level("propensity", propensity)),
-    )
+    truth = pair_effects(probabilities @ _success(nodes))
+    return Simulation(data, truth, hidden)
 
 
 def basit_interval(gamma: float, pair: tuple[int, int], *, scenario: int = 1) -> tuple[float, float]:
@@ -95,40 +101,49 @@ def basit_interval(gamma: float, pair: tuple[int, int], *, scenario: int = 1) ->
     first, second = _positions(pair)
     nodes, probabilities = _population()
     success = _success(nodes)
+    propensity = _propensity(nodes, scenario)
     # Each is the chance of being in the arm times a bound on the weight, which never falls below 1.
-    light, heavy = (
-        probabilities[:, None] * each for each in (np.maximum(_propensity(nodes, scenario), 1 / gamma), gamma)
-    )
-    lower, upper = binary_mean(success, light, heavy), binary_mean(success, heavy, light)
+    light = probabilities[:, None] * np.maximum(propensity, 1 / gamma)
+    heavy = probabilities[:, None] * gamma
+    lower = binary_mean(success, weight_of_ones=light, weight_of_zeros=heavy)
+    upper = binary_mean(success, weight_of_ones=heavy, weight_of_zeros=light)
     return float(lower[first] - upper[second]), float(upper[first] - lower[second])
 
 
 def _positions(pair: tuple[int, int]) -> tuple[int, int]:
-    levels = list(pair) if isinstance(pair, tuple | list) else []
-    if (
-        len(levels) != 2
-        or not all(isinstance(level, int | np.integer) and 1 <= level <= 3 for level in levels)
-        or levels[0] == levels[1]
-    ):
-        raise ModelError(f"pair is {pair!r}. Pass two different levels out of 1, 2 and 3, such as (1, 2).")
-    return levels[0] - 1, levels[1] - 1
+    """The columns of two levels, which are numbered from 1."""
+    if isinstance(pair, tuple | list) and len(pair) == 2:
+        first, second = pair
+        if _is_level(first) and _is_level(second) and first != second:
+            return first - 1, second - 1
+    raise ModelError(f"pair is {pair!r}. Pass two different levels out of 1, 2 and 3, such as (1, 2).")
 
 
-def _propensity(x: np.ndarray, scenario: int) -> np.ndarray:
+def _is_level(level: object) -> bool:
+    return isinstance(level, int | np.integer) and level in (1, 2, 3)
+
+
+def _propensity(x: Floats, scenario: int) -> Floats:
     k2, k3 = _SELECTION_STRENGTHS[scenario]
-    return softmax(x @ np.array([[0, 0, 0], [k2, k2, k2], [k3, k3, -k3]]).T, axis=1)
+    slopes = np.array([[0, 0, 0], [k2, k2, k2], [k3, k3, -k3]])
+    return softmax(x @ slopes.T, axis=1)
 
 
-def _success(x: np.ndarray) -> np.ndarray:
+def _success(x: Floats) -> Floats:
+    """The chance that the potential outcome of each level is 1."""
     return softmax(x @ _OUTCOME_SLOPES.T, axis=1)
 
 
 @cache
-def _population() -> tuple[np.ndarray, np.ndarray]:
+def _population() -> tuple[Floats, Floats]:
     """Quadrature nodes for the covariates, and their probabilities."""
     x2, x2_weights = np.polynomial.legendre.leggauss(48)
     # An even grid copes better than Gauss–Hermite nodes with the kink where a weight meets its floor.
-    scores = np.linspace(-7, 7, 141)
-    nodes = np.stack(np.meshgrid([0, 1], x2, _X3_DEVIATION * scores, indexing="ij"), axis=-1).reshape(-1, 3)
-    probabilities = np.tile(np.outer(x2_weights, np.exp(-(scores**2) / 2)).ravel(), 2)
-    return nodes, probabilities / probabilities.sum()
+    z_scores = np.linspace(-7, 7, 141)
+    x3 = _X3_DEVIATION * z_scores
+    x3_weights = np.exp(-(z_scores**2) / 2)
+    grid = np.meshgrid([0, 1], x2, x3, indexing="ij")
+    nodes = np.stack(grid, axis=-1).reshape(-1, 3)
+    weights_given_x1 = np.outer(x2_weights, x3_weights).ravel()
+    weights = np.tile(weights_given_x1, 2)
+    return nodes, weights / weights.sum()

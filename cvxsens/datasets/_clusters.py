@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 from cvxsens import arguments
-from cvxsens.datasets._arguments import Seed, size_and_generator
+from cvxsens.datasets._arguments import Seed, generator
 from cvxsens.datasets._simulation import Simulation
 
 _EFFECT = 1.0
@@ -42,19 +42,23 @@ def simulate_clusters(n_clusters: int = 60, cluster_size: int = 20, *, seed: See
     (['x1', 'x2', 'z', 'y', 'cluster'], 300, 1.0)
     """
     n_clusters = arguments.whole_number("n_clusters", n_clusters, 1)
-    cluster_size, rng = size_and_generator(cluster_size, seed, "cluster_size")
+    cluster_size = arguments.whole_number("cluster_size", cluster_size, 1)
+    rng = generator(seed)
     cluster = np.repeat(np.arange(n_clusters), cluster_size)
     n = len(cluster)
-    x1, x2 = rng.standard_normal(n), rng.integers(2, size=n)
-    treatment_shock, cluster_effect = rng.standard_normal((2, n_clusters))[:, cluster]
+    x1 = rng.standard_normal(n)
+    x2 = rng.integers(2, size=n)
+    treatment_shock = rng.standard_normal(n_clusters)[cluster]
+    cluster_effect = rng.standard_normal(n_clusters)[cluster]
+
     propensity = expit(0.5 * x1 - 0.5 * x2 + 0.25)
     # A shock inside the logit would bend the propensity away from logistic. Correlated uniform draws do not.
     uniform = ndtr(0.8 * treatment_shock + 0.6 * rng.standard_normal(n))
     z = (uniform < propensity).astype(np.int64)
     y0 = x1 + 0.5 * x2 + cluster_effect + rng.standard_normal(n)
     y1 = y0 + _EFFECT
-    return Simulation(
-        data=pd.DataFrame({"x1": x1, "x2": x2, "z": z, "y": np.where(z == 1, y1, y0), "cluster": cluster}),
-        truth=_EFFECT,
-        hidden=pd.DataFrame({"y0": y0, "y1": y1, "cluster_effect": cluster_effect, "propensity": propensity}),
-    )
+    y = np.where(z == 1, y1, y0)
+
+    data = pd.DataFrame({"x1": x1, "x2": x2, "z": z, "y": y, "cluster": cluster})
+    hidden = pd.DataFrame({"y0": y0, "y1": y1, "cluster_effect": cluster_effect, "propensity": propensity})
+    return Simulation(data, _EFFECT, hidden)

@@ -10,6 +10,8 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from cvxsens.arrays import Floats, Ints
+
 Truth = TypeVar("Truth")
 PairEffects = Mapping[tuple[int, int], float]
 
@@ -41,22 +43,26 @@ class Simulation(Generic[Truth]):
     hidden: pd.DataFrame
 
     def __repr__(self) -> str:
-        effects = self.truth if isinstance(self.truth, Mapping) else {"": self.truth}
-        truth = ", ".join(f"{pair} {effect:.4g}".strip() for pair, effect in effects.items())
-        return (
-            f"Simulation({len(self.data):,} simulated observations; data: {', '.join(self.data)}; "
-            f"hidden: {', '.join(self.hidden)}; truth: {truth})"
-        )
+        if isinstance(self.truth, Mapping):
+            truth = ", ".join(f"{pair} {effect:.4g}" for pair, effect in self.truth.items())
+        else:
+            truth = f"{self.truth:.4g}"
+        seen = ", ".join(self.data)
+        hidden = ", ".join(self.hidden)
+        return f"Simulation({len(self.data):,} simulated observations; data: {seen}; hidden: {hidden}; truth: {truth})"
 
 
-def draw_levels(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+def draw_levels(rng: np.random.Generator, probabilities: Floats) -> Ints:
     """For each row of probabilities, the position of one column drawn with them."""
-    return (rng.random((len(probabilities), 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    uniform = rng.random((len(probabilities), 1))
+    thresholds = probabilities.cumsum(axis=1)[:, :-1]
+    return np.sum(uniform > thresholds, axis=1)
 
 
-def pair_effects(means: np.ndarray) -> PairEffects:
+def pair_effects(means: Floats) -> PairEffects:
     """The differences between the mean potential outcomes of levels numbered from 1."""
-    return {(a + 1, b + 1): float(means[a] - means[b]) for a, b in combinations(range(len(means)), 2)}
+    mean_of = dict(enumerate(means, start=1))
+    return {(a, b): float(mean_of[a] - mean_of[b]) for a, b in combinations(mean_of, 2)}
 
 
 def by_level(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -64,10 +70,11 @@ def by_level(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{prefix}{level}": column for level, column in enumerate(values.T, start=1)}
 
 
-def binary_mean(success: np.ndarray, weight_of_ones: np.ndarray, weight_of_zeros: np.ndarray) -> np.ndarray:
+def binary_mean(success: Floats, *, weight_of_ones: Floats, weight_of_zeros: Floats) -> Floats:
     """The weighted mean of a 0/1 outcome over the first axis, from its chance of being 1 at each point.
 
-    It rises with the weight of every 1 and falls with that of every 0, so the limits on the weights give its bounds.
+    It rises with the weight of every 1 and falls with that of every 0, so the extreme weights give its bounds.
     """
-    ones, zeros = np.sum(weight_of_ones * success, axis=0), np.sum(weight_of_zeros * (1 - success), axis=0)
+    ones = np.sum(weight_of_ones * success, axis=0)
+    zeros = np.sum(weight_of_zeros * (1 - success), axis=0)
     return ones / (ones + zeros)

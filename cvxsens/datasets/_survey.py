@@ -2,38 +2,73 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from cvxsens.datasets._arguments import Seed, size_and_generator
+from cvxsens import arguments
+from cvxsens.arrays import Floats
+from cvxsens.datasets._arguments import Seed, generator
 from cvxsens.datasets._simulation import PairEffects, Simulation, by_level, draw_levels, pair_effects
 
 
-def _factor(
-    values: object, frequencies: object, on_schooling: object, on_log_children: object
-) -> tuple[np.ndarray, ...]:
-    """A discrete covariate: its values, their shares, and what each adds to the two linear predictors, centred."""
-    shares = np.asarray(frequencies, dtype=float) / np.asarray(frequencies).sum()
-    schooling, children = np.asarray(on_schooling), np.asarray(on_log_children)
-    return np.asarray(values), shares, schooling - shares @ schooling, children - shares @ children
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    """A discrete covariate: its values, their shares, and what each adds to the two linear predictors."""
+
+    values: np.ndarray
+    shares: Floats
+    on_schooling: Floats
+    on_log_children: Floats
+
+    @classmethod
+    def centred(
+        cls, values: ArrayLike, *, frequencies: ArrayLike, on_schooling: ArrayLike, on_log_children: ArrayLike
+    ) -> _Factor:
+        """The factor whose effects are shifted to have a mean of 0 in the population."""
+        shares = np.asarray(frequencies, dtype=float)
+        shares = shares / shares.sum()
+
+        def minus_mean(effects: ArrayLike) -> Floats:
+            effects = np.asarray(effects)
+            return effects - shares @ effects
+
+        return cls(np.asarray(values), shares, minus_mean(on_schooling), minus_mean(on_log_children))
 
 
 _DISTRICTS = np.arange(1, 65)
 _AGES = np.arange(13, 31)
 _FACTORS = {
     # Sines give each district an irregular effect that is the same in every sample.
-    "district": _factor(
+    "district": _Factor.centred(
         [f"D{number:02}" for number in _DISTRICTS],
-        3 + np.cos(5 * _DISTRICTS),
-        0.3 * np.sin(_DISTRICTS),
-        0.08 * np.sin(3 * _DISTRICTS) - 0.05 * np.sin(_DISTRICTS),
+        frequencies=3 + np.cos(5 * _DISTRICTS),
+        on_schooling=0.3 * np.sin(_DISTRICTS),
+        on_log_children=0.08 * np.sin(3 * _DISTRICTS) - 0.05 * np.sin(_DISTRICTS),
     ),
-    "urban": _factor([0, 1], [4, 1], [0, 0.3], [0, -0.08]),
-    "muslim": _factor([0, 1], [1, 9], [0, -0.2], [0, 0.12]),
-    "age_at_marriage": _factor(_AGES, (_AGES - 12) ** 2 * np.exp(-(_AGES - 12) / 1.8), 0.1 * _AGES, -0.03 * _AGES),
-    "wealth": _factor(range(1, 6), np.ones(5), 0.3 * np.arange(5), -0.03 * np.arange(5)),
-    "head_education": _factor(range(1, 5), [35, 28, 25, 12], 0.4 * np.arange(4), -0.03 * np.arange(4)),
+    "urban": _Factor.centred([0, 1], frequencies=[4, 1], on_schooling=[0, 0.3], on_log_children=[0, -0.08]),
+    "muslim": _Factor.centred([0, 1], frequencies=[1, 9], on_schooling=[0, -0.2], on_log_children=[0, 0.12]),
+    "age_at_marriage": _Factor.centred(
+        _AGES,
+        frequencies=(_AGES - 12) ** 2 * np.exp(-(_AGES - 12) / 1.8),
+        on_schooling=0.1 * _AGES,
+        on_log_children=-0.03 * _AGES,
+    ),
+    "wealth": _Factor.centred(
+        [1, 2, 3, 4, 5],
+        frequencies=np.ones(5),
+        on_schooling=0.3 * np.arange(5),
+        on_log_children=-0.03 * np.arange(5),
+    ),
+    "head_education": _Factor.centred(
+        [1, 2, 3, 4],
+        frequencies=[35, 28, 25, 12],
+        on_schooling=0.4 * np.arange(4),
+        on_log_children=-0.03 * np.arange(4),
+    ),
 }
 _AS_DUMMIES = ("wealth", "head_education")
 _STOPPING_LOGITS = np.array([-1.5, -0.7, 1.5])
@@ -71,27 +106,44 @@ def simulate_survey(n: int = 53_481, *, seed: Seed = None) -> Simulation[PairEff
     >>> survey.data.shape, survey.data["district"].nunique(), round(survey.truth[1, 4], 1)
     ((5000, 13), 64, 1.9)
     """
-    n, rng = size_and_generator(n, seed)
+    n = arguments.whole_number("n", n, 1)
+    rng = generator(seed)
     covariates: dict[str, np.ndarray] = {}
-    schooling, log_children = np.zeros(n), np.zeros(n)
-    for name, (values, shares, on_schooling, on_log_children) in _FACTORS.items():
-        drawn = rng.choice(len(values), size=n, p=shares)
-        schooling += on_schooling[drawn]
-        log_children += on_log_children[drawn]
+    schooling = np.zeros(n)
+    log_children = np.zeros(n)
+    for name, factor in _FACTORS.items():
+        drawn = rng.choice(len(factor.values), size=n, p=factor.shares)
+        schooling += factor.on_schooling[drawn]
+        log_children += factor.on_log_children[drawn]
+        column = factor.values[drawn]
         if name in _AS_DUMMIES:
-            covariates |= {f"{name}{value}": (values[drawn] == value).astype(np.int64) for value in values[1:]}
+            for value in factor.values[1:]:
+                covariates[f"{name}{value}"] = (column == value).astype(np.int64)
         else:
-            covariates[name] = values[drawn]
+            covariates[name] = column
 
-    stops = expit(_STOPPING_LOGITS - schooling[:, None])
-    reaches = np.column_stack([np.ones(n), np.cumprod(1 - stops, axis=1)])
-    propensity = reaches * np.column_stack([stops, np.ones(n)])
+    propensity = _continuation_ratio(schooling)
     arm = draw_levels(rng, propensity)
-    potential = rng.poisson(np.outer(np.exp(log_children), _TYPICAL_CHILDREN))
+    expected_children = np.outer(np.exp(log_children), _TYPICAL_CHILDREN)
+    potential = rng.poisson(expected_children)
+    children = potential[np.arange(n), arm]
+
+    data = pd.DataFrame({**covariates, "education": arm + 1, "children": children})
+    hidden = pd.DataFrame(by_level("children", potential) | by_level("propensity", propensity))
+    return Simulation(data, pair_effects(_mean_children()), hidden)
+
+
+def _continuation_ratio(schooling: Floats) -> Floats:
+    """The chance of each level of education, which is that of reaching it and then stopping there."""
+    certain = np.ones(len(schooling))
+    stops = expit(_STOPPING_LOGITS - schooling[:, None])
+    goes_beyond = np.cumprod(1 - stops, axis=1)
+    reaches = np.column_stack([certain, goes_beyond])
+    return reaches * np.column_stack([stops, certain])
+
+
+def _mean_children() -> Floats:
+    """The population's mean potential outcome at each level of education."""
     # The covariates are independent, so the mean of their joint multiplier is the product of each one's mean.
-    multiplier = np.prod([shares @ np.exp(on_log_children) for _, shares, _, on_log_children in _FACTORS.values()])
-    return Simulation(
-        data=pd.DataFrame({**covariates, "education": arm + 1, "children": potential[np.arange(n), arm]}),
-        truth=pair_effects(multiplier * _TYPICAL_CHILDREN),
-        hidden=pd.DataFrame(by_level("children", potential) | by_level("propensity", propensity)),
-    )
+    mean_multipliers = [factor.shares @ np.exp(factor.on_log_children) for factor in _FACTORS.values()]
+    return np.prod(mean_multipliers) * _TYPICAL_CHILDREN

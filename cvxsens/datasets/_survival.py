@@ -8,14 +8,18 @@ from scipy.special import expit
 
 from cvxsens import arguments
 from cvxsens.arrays import Floats
-from cvxsens.datasets._arguments import Seed, size_and_generator
+from cvxsens.datasets._arguments import Seed, generator
 from cvxsens.datasets._simulation import Simulation
 
+_MEAN_AGE = 60
+_AGE_DEVIATION = 10
+_CENSORING_RATE = 0.06
 _FOLLOW_UP = 10.0
 
 
-def _hazard(age: Floats, severity: Floats, treated: Floats | float) -> Floats:
-    return 0.12 * np.exp(0.03 * (age - 60) + 0.5 * severity - 0.6 * treated)
+def _hazard(age: Floats, severity: Floats, treated: int) -> Floats:
+    log_hazard_ratio = 0.03 * (age - _MEAN_AGE) + 0.5 * severity - 0.6 * treated
+    return 0.12 * np.exp(log_hazard_ratio)
 
 
 def simulate_survival(n: int = 1000, *, horizon: float = 5.0, seed: Seed = None) -> Simulation[float]:
@@ -48,23 +52,32 @@ def simulate_survival(n: int = 1000, *, horizon: float = 5.0, seed: Seed = None)
     >>> list(sample.data), round(sample.truth, 3)
     (['age', 'severity', 'treated', 'time', 'event'], 0.511)
     """
-    n, rng = size_and_generator(n, seed)
+    n = arguments.whole_number("n", n, 1)
+    rng = generator(seed)
     horizon = arguments.number("horizon", horizon, 0)
-    age, severity = 60 + 10 * rng.standard_normal(n), rng.standard_normal(n)
-    propensity = expit(-0.02 * (age - 60) + 0.6 * severity - 0.2)
+    age = _MEAN_AGE + _AGE_DEVIATION * rng.standard_normal(n)
+    severity = rng.standard_normal(n)
+    propensity = expit(-0.02 * (age - _MEAN_AGE) + 0.6 * severity - 0.2)
     treated = (rng.random(n) < propensity).astype(np.int64)
-    frailty = rng.exponential(size=n)
-    time0, time1 = (frailty / _hazard(age, severity, level) for level in (0, 1))
-    time, censored_at = np.where(treated == 1, time1, time0), np.minimum(rng.exponential(1 / 0.06, n), _FOLLOW_UP)
-    observed = {"time": np.minimum(time, censored_at), "event": (time <= censored_at).astype(np.int64)}
-    return Simulation(
-        data=pd.DataFrame({"age": age, "severity": severity, "treated": treated, **observed}),
-        truth=_restricted_mean(1, horizon) - _restricted_mean(0, horizon),
-        hidden=pd.DataFrame({"time0": time0, "time1": time1, "propensity": propensity}),
-    )
+
+    cumulative_hazard_at_event = rng.exponential(size=n)
+    time0 = cumulative_hazard_at_event / _hazard(age, severity, treated=0)
+    time1 = cumulative_hazard_at_event / _hazard(age, severity, treated=1)
+    event_time = np.where(treated == 1, time1, time0)
+    censoring_time = np.minimum(rng.exponential(1 / _CENSORING_RATE, n), _FOLLOW_UP)
+    time = np.minimum(event_time, censoring_time)
+    event = (event_time <= censoring_time).astype(np.int64)
+
+    data = pd.DataFrame({"age": age, "severity": severity, "treated": treated, "time": time, "event": event})
+    hidden = pd.DataFrame({"time0": time0, "time1": time1, "propensity": propensity})
+    truth = _restricted_mean(horizon, treated=1) - _restricted_mean(horizon, treated=0)
+    return Simulation(data, truth, hidden)
 
 
-def _restricted_mean(treated: int, horizon: float) -> float:
+def _restricted_mean(horizon: float, treated: int) -> float:
+    """The population's restricted mean time, by Gauss–Hermite quadrature over age and severity."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    hazard = _hazard(60 + 10 * nodes[:, None], nodes, treated)
-    return float(weights @ (-np.expm1(-hazard * horizon) / hazard) @ weights / weights.sum() ** 2)
+    age = _MEAN_AGE + _AGE_DEVIATION * nodes[:, None]
+    hazard = _hazard(age, severity=nodes, treated=treated)
+    conditional_means = -np.expm1(-hazard * horizon) / hazard
+    return float(weights @ conditional_means @ weights / weights.sum() ** 2)

@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cvxsens.datasets._arguments import Seed, check_scenario, size_and_generator
+from cvxsens import arguments
+from cvxsens.datasets._arguments import Seed, check_scenario, generator
 from cvxsens.datasets._simulation import Simulation
 
 _TREATED_INTERCEPTS = {1: 0.0775, 2: 0.998, 3: 0.0775}
 _CONTROL_INTERCEPT = 0.0654
-_TREATED_INTERACTION, _CONTROL_INTERACTION = 0.6, 1.2
+_TREATED_SLOPES = np.array([0.4, 0.4, 0.5, -0.7, 0.2])
+_CONTROL_SLOPES = np.array([0.2, 0.1, 0.2, -0.3, 0.6])
+_TREATED_INTERACTION = 0.6
+_CONTROL_INTERACTION = 1.2
 _AUTOREGRESSION = -1 / 3
 _NOISE_DEVIATION = 1 / 4
 
@@ -51,23 +55,28 @@ def simulate_tang(n: int = 1000, *, scenario: int = 1, seed: Seed = None) -> Sim
     >>> list(sample.data), round(sample.truth, 4)
     (['x1', 'x2', 'x3', 'x4', 'z', 'y'], 1.1326)
     """
-    n, rng = size_and_generator(n, seed)
+    n = arguments.whole_number("n", n, 1)
+    rng = generator(seed)
     check_scenario(scenario, _TREATED_INTERCEPTS)
     x = rng.standard_normal((5, n))
     for k in range(1, 5):
         x[k] += _AUTOREGRESSION * x[k - 1]
     x1, x2, x3, x4, x5 = x
+
     intercept = _TREATED_INTERCEPTS[scenario]
-    mean1 = intercept + np.array([0.4, 0.4, 0.5, -0.7, 0.2]) @ x + _TREATED_INTERACTION * x1 * x2
-    mean0 = _CONTROL_INTERCEPT + np.array([0.2, 0.1, 0.2, -0.3, 0.6]) @ x + _CONTROL_INTERACTION * x1 * x2
-    y1, y0 = rng.normal(mean1, _NOISE_DEVIATION), rng.normal(mean0, _NOISE_DEVIATION)
+    mean1 = intercept + _TREATED_SLOPES @ x + _TREATED_INTERACTION * x1 * x2
+    mean0 = _CONTROL_INTERCEPT + _CONTROL_SLOPES @ x + _CONTROL_INTERACTION * x1 * x2
+    y1 = rng.normal(mean1, _NOISE_DEVIATION)
+    y0 = rng.normal(mean0, _NOISE_DEVIATION)
+
     propensity = expit(0.904 - 0.5 * (x1 + x2 + x3) + 0.2 * x4 + x5 - 0.3 * y1)
     if scenario == 3:
         propensity[x1 >= 1] = 1.0
     z = (rng.random(n) < propensity).astype(np.int64)
-    return Simulation(
-        data=pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "x4": x4, "z": z, "y": np.where(z == 1, y1, y0)}),
-        # Every covariate has mean 0, and the mean of x1 * x2 is the autoregression coefficient.
-        truth=intercept - _CONTROL_INTERCEPT + (_TREATED_INTERACTION - _CONTROL_INTERACTION) * _AUTOREGRESSION,
-        hidden=pd.DataFrame({"x5": x5, "y0": y0, "y1": y1, "propensity": propensity}),
-    )
+    y = np.where(z == 1, y1, y0)
+
+    data = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "x4": x4, "z": z, "y": y})
+    hidden = pd.DataFrame({"x5": x5, "y0": y0, "y1": y1, "propensity": propensity})
+    # Every covariate has mean 0, and the mean of x1 * x2 is the autoregression coefficient.
+    truth = intercept - _CONTROL_INTERCEPT + (_TREATED_INTERACTION - _CONTROL_INTERACTION) * _AUTOREGRESSION
+    return Simulation(data, truth, hidden)

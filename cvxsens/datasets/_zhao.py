@@ -8,7 +8,8 @@ from scipy.optimize import root
 from scipy.special import expit
 
 from cvxsens import arguments
-from cvxsens.datasets._arguments import Seed, size_and_generator
+from cvxsens.arrays import Floats
+from cvxsens.datasets._arguments import Seed, generator
 from cvxsens.datasets._simulation import Simulation, binary_mean
 from cvxsens.errors import ModelError
 
@@ -48,16 +49,18 @@ def simulate_zhao(n: int = 200, *, beta_a: float = 0.5, beta_y: float = 0.5, see
     >>> list(sample.data), sample.truth
     (['x', 'a', 'y'], 0.5)
     """
-    n, rng = size_and_generator(n, seed)
+    n = arguments.whole_number("n", n, 1)
+    rng = generator(seed)
     response, success = _probabilities(beta_a, beta_y)
     point = rng.integers(len(_SUPPORT), size=n)
-    y = rng.binomial(1, success[point])
-    a = rng.binomial(1, response[point])
-    return Simulation(
-        data=pd.DataFrame({"x": _SUPPORT[point], "a": a, "y": np.where(a == 1, y, np.nan)}),
-        truth=0.5,
-        hidden=pd.DataFrame({"y_complete": y, "propensity": response[point]}),
-    )
+    propensity = response[point]
+    y_complete = rng.binomial(1, success[point])
+    a = rng.binomial(1, propensity)
+    y = np.where(a == 1, y_complete, np.nan)
+
+    data = pd.DataFrame({"x": _SUPPORT[point], "a": a, "y": y})
+    hidden = pd.DataFrame({"y_complete": y_complete, "propensity": propensity})
+    return Simulation(data, truth=0.5, hidden=hidden)
 
 
 def zhao_interval(gamma: float, *, beta_a: float = 0.5, beta_y: float = 0.5) -> tuple[float, float]:
@@ -86,21 +89,32 @@ def zhao_interval(gamma: float, *, beta_a: float = 0.5, beta_y: float = 0.5) -> 
     gamma = arguments.ratio("gamma", gamma)
     response, success = _probabilities(beta_a, beta_y)
     odds_against = np.exp(-_best_linear_logit(response))
-    light, heavy = response * (1 + odds_against / gamma), response * (1 + odds_against * gamma)
-    return float(binary_mean(success, light, heavy)), float(binary_mean(success, heavy, light))
+    # Each is the chance of a response times a bound on the weight.
+    light = response * (1 + odds_against / gamma)
+    heavy = response * (1 + odds_against * gamma)
+    lower = binary_mean(success, weight_of_ones=light, weight_of_zeros=heavy)
+    upper = binary_mean(success, weight_of_ones=heavy, weight_of_zeros=light)
+    return float(lower), float(upper)
 
 
-def _probabilities(beta_a: float, beta_y: float) -> tuple[np.ndarray, np.ndarray]:
+def _probabilities(beta_a: float, beta_y: float) -> tuple[Floats, Floats]:
     """The chance of a response, and of an outcome of 1, at each value of x."""
     arguments.number("beta_a", beta_a)
     arguments.number("beta_y", beta_y)
-    return expit(beta_a * _SUPPORT + 0.1 * _SUPPORT**2), expit(-beta_y * _SUPPORT)
+    response = expit(beta_a * _SUPPORT + 0.1 * _SUPPORT**2)
+    success = expit(-beta_y * _SUPPORT)
+    return response, success
 
 
-def _best_linear_logit(response: np.ndarray) -> np.ndarray:
+def _best_linear_logit(response: Floats) -> Floats:
     """The log odds to which a logistic regression on x converges: the root of its population score."""
     design = np.column_stack([np.ones_like(_SUPPORT), _SUPPORT])
-    fit = root(lambda coefficients: design.T @ (response - expit(design @ coefficients)), np.zeros(2))
+
+    def score(coefficients: Floats) -> Floats:
+        residuals = response - expit(design @ coefficients)
+        return design.T @ residuals
+
+    fit = root(score, np.zeros(2))
     logit = design @ fit.x
     if np.abs(fit.fun).max() > 1e-8 or np.abs(logit).max() > 100:
         raise ModelError("beta_a is so large that x all but decides who responds. Pass one nearer to 0.")
