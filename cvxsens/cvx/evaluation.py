@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, PowCone3D, Zero
 from scipy import sparse
@@ -13,99 +14,170 @@ from scipy import sparse
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.cvx.compilation import compile_constraints
 from cvxsens.cvx.cones import Cones
-from cvxsens.cvx.expressions import dense, has_formula
 from cvxsens.cvx.recognition import SIGNS
 from cvxsens.cvx.rewriting import with_auxiliary_totals
+from cvxsens.cvx.trees import dense, has_formula
 from cvxsens.cvx.variables import Variables
 
 _NUDGE = 1e-4
+"""The step of the finite differences, as a share of the typical size of each variable."""
 
 
-def is_evaluable(constraint: Any) -> bool:
-    """Whether arithmetic decides it. cvxpy's own residual solves a program for the other kinds."""
+class ViolatedEntries(NamedTuple):
+    """The entries in which a constraint is not met, and the worst violation in the constraint's own units.
+
+    The amount is infinite outside a domain, and then ``constraint`` is the one that defines the domain. It is NaN where
+    the constraint has no value on the boundary of its domain.
+    """
+
+    amount: float
+    constraint: cp.Constraint
+    entries: Bools
+
+
+def is_evaluable(constraint: cp.Constraint) -> bool:
+    """Whether arithmetic alone decides if it is met. cvxpy's own residual solves a program for the other kinds."""
     is_known_kind = type(constraint) in SIGNS or isinstance(constraint, SOC | PSD | ExpCone | PowCone3D)
     return is_known_kind and has_formula(constraint)
 
 
 def violation(
-    constraint: Any, assign: Callable[[Floats], None], point: Floats, sizes: Floats, tolerance: float
-) -> tuple[float, Any, Bools] | None:
-    """The worst violation in the constraint's own units, what is violated, and in which entries. None if it is met.
+    constraint: cp.Constraint, assign: Callable[[Floats], None], point: Floats, sizes: Floats, tolerance: float
+) -> ViolatedEntries | None:
+    """How the point violates the constraint or its domain, or None if it does not.
 
     ``assign`` gives the variables their values, and must have been called at ``point``. ``sizes`` are the typical sizes
-    of its entries. The violation is infinite outside the constraint's domain, and NaN where it has no value on its
-    edge.
+    of the point's entries.
     """
     # Outside its domain an atom may still have a number, as 1/x has below 0.
-    for each in [each for side in constraint.args if not side.is_affine() for each in side.domain]:
-        is_own = any(not side.args and side.variables() for side in each.args) and each.args[0].is_zero()
-        if each.variables() and not is_own and (outside := _violation(each, assign, point, sizes, tolerance)):
-            return np.inf, *outside[1:]
+    for condition in _domain(constraint):
+        outside = _violation(condition, assign, point, sizes, tolerance)
+        if outside is not None:
+            return outside._replace(amount=np.inf)
     return _violation(constraint, assign, point, sizes, tolerance)
 
 
+def _domain(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """The conditions on the variables under which the constraint's nonlinear sides are defined."""
+    conditions = []
+    for side in constraint.args:
+        if not side.is_affine():
+            conditions += side.domain
+    return [condition for condition in conditions if condition.variables() and not _is_sign_of_variable(condition)]
+
+
+def _is_sign_of_variable(condition: cp.Constraint) -> bool:
+    """Whether it says only that a variable is at least 0, as the weights are declared to be."""
+    has_bare_variable = any(not side.args and side.variables() for side in condition.args)
+    return has_bare_variable and condition.args[0].is_zero()
+
+
 def _violation(
-    constraint: Any, assign: Callable[[Floats], None], point: Floats, sizes: Floats, tolerance: float
-) -> tuple[float, Any, Bools] | None:
-    """An excess counts if it is more than the tolerance of the sides, and of what the variables contribute to them."""
+    constraint: cp.Constraint, assign: Callable[[Floats], None], point: Floats, sizes: Floats, tolerance: float
+) -> ViolatedEntries | None:
+    """An excess counts if it is more than the tolerance times the size of the sides, and of their terms.
+
+    The sides may be small because their terms cancel. Finite differences measure those terms.
+    """
     sides = _sides(constraint)
-    excess, size = _excess(constraint, sides), np.zeros(1)
-    for side in map(_finite_size, sides):
-        is_entrywise = type(constraint) in SIGNS
-        size = np.maximum(size, np.broadcast_to(side, constraint.shape).ravel("F") if is_entrywise else side.max())
-    if np.all(excess <= tolerance * size):
+    excess = _excess(constraint, sides)
+    size_of_sides = _size_of_sides(constraint, sides)
+    if np.all(excess <= tolerance * size_of_sides):
         return None
 
-    def excess_at(step: Floats) -> Floats:
+    def excess_after(step: Floats) -> Floats:
         assign(point + step)
         return _excess(constraint, _sides(constraint))
 
     # A sum moves most when all its variables move together, and a difference when they do not.
-    directions = [1.0, -1.0, *np.random.default_rng(0).uniform(-1, 1, (4, len(point)))]
-    nudged = np.array([excess_at(_NUDGE * sizes * direction) for direction in directions])
-    # A point on the edge of a domain, as 0 is for a root, may pass it by rounding.
-    excess = np.where(np.isfinite(excess), excess, excess_at(tolerance * sizes))
+    random_directions = np.random.default_rng(0).uniform(-1, 1, (4, len(point)))
+    directions = [1.0, -1.0, *random_directions]
+    nudged = np.array([excess_after(_NUDGE * sizes * direction) for direction in directions])
+    # A point on the boundary of a domain, as 0 is for a root, may pass it by rounding.
+    just_inside = excess_after(tolerance * sizes)
+    excess = np.where(np.isfinite(excess), excess, just_inside)
     assign(point)
-    violated = ~(excess <= tolerance * np.maximum(size, _finite_size(nudged - excess).max(axis=0) / _NUDGE))
-    worst = excess[violated].max(initial=0.0)
-    return (float(worst) if np.isfinite(worst) else np.nan, constraint, violated) if violated.any() else None
+
+    size_of_terms = _finite_size(nudged - excess).max(axis=0) / _NUDGE
+    is_met = excess <= tolerance * np.maximum(size_of_sides, size_of_terms)
+    if is_met.all():
+        return None
+    worst = excess[~is_met].max(initial=0.0)
+    amount = float(worst) if np.isfinite(worst) else np.nan
+    return ViolatedEntries(amount, constraint, ~is_met)
 
 
-def _sides(constraint: Any) -> list[Floats]:
+def _sides(constraint: cp.Constraint) -> list[Floats]:
     return [np.asarray(dense(side.value)) for side in constraint.args]
+
+
+def _size_of_sides(constraint: cp.Constraint, sides: list[Floats]) -> Floats:
+    """The size of the larger side in each entry of an entrywise constraint, or the largest size in a conic one."""
+    sizes = [_finite_size(side) for side in sides]
+    if type(constraint) not in SIGNS:
+        return np.array([max(size.max() for size in sizes)])
+    largest = np.zeros(constraint.shape)
+    for size in sizes:
+        largest = np.maximum(largest, size)
+    return np.ravel(largest, "F")
 
 
 def _finite_size(values: Floats) -> Floats:
     return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
-def _excess(constraint: Any, sides: list[Floats]) -> Floats:
-    """For each entry or cone, in cvxpy's order. It is negative inside."""
+def _excess(constraint: cp.Constraint, sides: list[Floats]) -> Floats:
+    """How far the sides lie outside each entry or cone of the constraint, in cvxpy's order. It is negative inside."""
     if type(constraint) in SIGNS:
-        value = np.ravel(sides[0] - sum(sides[1:]), "F")
-        return np.abs(value) if isinstance(constraint, Equality | Zero) else SIGNS[type(constraint)] * value
+        left, *right_sides = sides
+        difference = np.ravel(left - sum(right_sides), "F")
+        if isinstance(constraint, Equality | Zero):
+            return np.abs(difference)
+        return SIGNS[type(constraint)] * difference
     if isinstance(constraint, SOC):
-        axis = constraint.axis if sides[1].ndim > 1 else None
-        return np.ravel(np.linalg.norm(np.atleast_1d(sides[1]), axis=axis) - sides[0])
+        radii, vectors = sides
+        axis = constraint.axis if vectors.ndim > 1 else None
+        norms = np.linalg.norm(np.atleast_1d(vectors), axis=axis)
+        return np.ravel(norms - radii)
     if isinstance(constraint, PSD):
-        return np.ravel(-np.linalg.eigvalsh((sides[0] + np.swapaxes(sides[0], -1, -2).conj()) / 2)[..., 0])
+        matrices = sides[0]
+        adjoints = np.swapaxes(matrices, -1, -2).conj()
+        eigenvalues = np.linalg.eigvalsh((matrices + adjoints) / 2)
+        return np.ravel(-eigenvalues[..., 0])
     triples = np.column_stack([side.ravel("F") for side in sides])
+    n_cones = len(triples)
     if isinstance(constraint, ExpCone):
-        return Cones("exponential", len(triples), 3).distance(triples.ravel())
-    powers = np.broadcast_to(np.ravel(constraint.alpha.value, "F"), len(triples))
-    return Cones("power", len(triples), 3, tuple(powers)).distance(triples.ravel())
+        cones = Cones("exponential", n_cones, 3)
+    else:
+        powers = np.broadcast_to(np.ravel(constraint.alpha.value, "F"), n_cones)
+        cones = Cones("power", n_cones, 3, tuple(powers))
+    return cones.distance(triples.ravel())
 
 
-def weights_involved(constraints: list[Any], variables: Variables, entries: Bools | None = None) -> Ints:
-    """The weights that move these entries of one constraint; failing that, all that the constraints hold."""
-    sides = [constraints[0].expr] if type(constraints[0]) in SIGNS else constraints[0].args
-    _, totals = with_auxiliary_totals(constraints[0])  # With any of those, the gradient is a dense square.
-    if entries is not None and len(entries) > 1 and not totals and all(side.size == len(entries) for side in sides):
-        with contextlib.suppress(Exception):  # Not every atom has a gradient, and none has one outside its domain.
-            moved = np.zeros(variables.n)
-            for variable, slopes in (each for side in sides for each in side.grad.items()):
-                moved[variables.columns[variable.id]] += abs(sparse.csc_array(slopes)) @ entries.astype(float)
-            if moved.any():
-                return np.flatnonzero(moved)
-    columns = compile_constraints(constraints, variables).form.matrix.indices
+def weights_involved(constraints: list[cp.Constraint], variables: Variables, entries: Bools | None = None) -> Ints:
+    """The weights that move these entries of the first constraint; failing that, all that the constraints hold."""
+    if entries is not None and len(entries) > 1:
+        slopes = _total_slopes(constraints[0], variables, entries)
+        if slopes is not None and slopes.any():
+            return np.flatnonzero(slopes)
+    compiled = compile_constraints(constraints, variables)
+    columns = compiled.form.matrix.indices
     return np.unique(columns[columns < variables.n])
+
+
+def _total_slopes(constraint: cp.Constraint, variables: Variables, entries: Bools) -> Floats | None:
+    """For each weight, the sum of the absolute derivatives of these entries; or None if they cannot be had."""
+    sides = [constraint.expr] if type(constraint) in SIGNS else constraint.args
+    if any(side.size != len(entries) for side in sides):
+        return None
+    _, totals = with_auxiliary_totals(constraint)
+    if totals:  # Then the gradient is a dense square.
+        return None
+    slopes = np.zeros(variables.n)
+    with contextlib.suppress(Exception):  # Not every atom has a gradient, and none has one outside its domain.
+        for side in sides:
+            for variable, gradient in side.grad.items():
+                columns = variables.columns[variable.id]
+                slopes[columns] += abs(sparse.csc_array(gradient)) @ entries.astype(float)
+        return slopes
+    return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import cloudpickle
 from cvxpy.lin_ops import lin_utils
@@ -24,9 +24,12 @@ class Portable(Generic[T]):
         return id(self.value)
 
     def __repr__(self) -> str:
-        return getattr(self.value, "__name__", None) or " ".join(repr(self.value).split())
+        name = getattr(self.value, "__name__", None)
+        if name:
+            return name
+        return " ".join(repr(self.value).split())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         file = io.BytesIO()
         _Pickler(file).dump(self.value)
         return _load, (file.getvalue(), lin_utils.ID_COUNTER.count)
@@ -35,11 +38,13 @@ class Portable(Generic[T]):
 class _Pickler(cloudpickle.Pickler):
     """Pickles inner holders in the same stream, so that what two of them share, such as a Parameter, stays shared."""
 
-    def reducer_override(self, obj: object) -> Any:
-        return (Portable, (obj.value,)) if isinstance(obj, Portable) else super().reducer_override(obj)
+    def reducer_override(self, obj: object) -> object:
+        if isinstance(obj, Portable):
+            return Portable, (obj.value,)
+        return super().reducer_override(obj)
 
 
-def _load(pickled: bytes, cvxpy_ids_used: int) -> Portable[Any]:
+def _load(pickled: bytes, cvxpy_ids_used: int) -> Portable[object]:
     # cvxpy tells variables apart by a counter, so a new one here must not take the number of one that just arrived.
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, cvxpy_ids_used)
     return Portable(cloudpickle.loads(pickled))

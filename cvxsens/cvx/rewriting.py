@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,13 +14,14 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from cvxsens.arrays import Floats, is_rounding
-from cvxsens.cvx.expressions import MOST_COPIES, REARRANGEMENTS, STACKS, parts
+from cvxsens.cvx.expressions import MOST_COPIES
+from cvxsens.cvx.trees import REARRANGEMENTS, STACKS, Matrix, Node, nodes
 
 _NEGLIGIBLE_EIGENVALUE = 1e-8
-"""As a share of the largest. This heuristic allows for a kernel that was computed in single precision."""
+"""This share of the largest eigenvalue counts as 0. The heuristic allows for a kernel made in single precision."""
 
 
-def with_reliable_atoms(node: Any) -> Any:
+def with_reliable_atoms(node: Node) -> Node:
     """A constraint or an expression, with an equivalent in place of each part that cvxpy is known to fail on."""
     node = _with_arguments(node, with_reliable_atoms)
     if isinstance(node, cp.QuadForm):
@@ -35,8 +35,11 @@ def with_reliable_atoms(node: Any) -> Any:
     return node
 
 
-def _as_sum_of_squares(quadratic: Any) -> Any:
-    """cvxpy's own test and factorisation fail on a matrix that is singular up to rounding, as a kernel is."""
+def _as_sum_of_squares(quadratic: cp.QuadForm) -> cp.Expression:
+    """A semidefinite quadratic form as plus or minus a sum of squares. Any other is returned as it is.
+
+    cvxpy's own test and factorisation fail on a matrix that is singular up to rounding, as a kernel is.
+    """
     vector = quadratic.args[0]
     matrix = quadratic.args[1].value
     if matrix is None or np.iscomplexobj(matrix) or not np.isfinite(matrix.sum()):
@@ -44,15 +47,19 @@ def _as_sum_of_squares(quadratic: Any) -> Any:
     sign = -1.0 if matrix.trace() < 0 else 1.0
     matrix = sign * (matrix + matrix.T) / 2
     root = _sparse_root(matrix) if sparse.issparse(matrix) else _root(matrix)
-    return quadratic if root is None else sign * cp.sum_squares(root @ vector)
+    if root is None:
+        return quadratic
+    return sign * cp.sum_squares(root @ vector)
 
 
-def _sparse_root(matrix: Any) -> Any:
+def _sparse_root(matrix: sparse.sparray) -> Matrix | None:
     """The sparse Cholesky factor if that is accurate, which it need not be for a singular matrix; else `_root`."""
     with contextlib.suppress(ValueError):
         _, factor, order = sparse_cholesky(matrix)
         root = sparse.csr_array(factor)[order].T
-        if is_rounding(abs(root.T @ root - matrix).sum(axis=1), abs(matrix).sum(axis=1)).all():
+        errors = abs(root.T @ root - matrix).sum(axis=1)
+        sizes = abs(matrix).sum(axis=1)
+        if is_rounding(errors, sizes).all():
             return root
     return _root(matrix.toarray())
 
@@ -66,26 +73,37 @@ def _root(matrix: Floats) -> Floats | None:
     # A unit diagonal keeps the terms that are in small units. It fails if a diagonal entry is itself a rounding error.
     for variances in (np.where(diagonal > 0, diagonal, largest), np.full(len(matrix), largest)):
         units = np.sqrt(variances)
-        scaled = matrix / np.outer(units, units)
-        eigenvalues = np.linalg.eigvalsh(scaled)
-        if eigenvalues[0] >= -_NEGLIGIBLE_EIGENVALUE * eigenvalues[-1]:
-            noise = max(-eigenvalues[0], len(matrix) * np.finfo(float).eps)
-            # Cholesky's method with pivoting stops at the rank, and keeps the zeros that eigenvectors would fill in.
-            factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=noise)
-            return np.triu(factor[:rank])[:, np.argsort(pivots)] * units
+        root = _pivoted_cholesky(matrix / np.outer(units, units))
+        if root is not None:
+            return root * units
     return None
 
 
-def with_auxiliary_totals(constraint: Any) -> tuple[Any, list[Any]]:
+def _pivoted_cholesky(matrix: Floats) -> Floats | None:
+    """The factor, or None if the matrix is not positive semidefinite.
+
+    Cholesky's method with pivoting stops at the rank, and keeps the zeros that eigenvectors would fill in.
+    """
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    is_semidefinite = eigenvalues[0] >= -_NEGLIGIBLE_EIGENVALUE * eigenvalues[-1]
+    if not is_semidefinite:
+        return None
+    noise = max(-eigenvalues[0], len(matrix) * np.finfo(float).eps)
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=noise)
+    original_order = np.argsort(pivots)
+    return np.triu(factor[:rank])[:, original_order]
+
+
+def with_auxiliary_totals(constraint: cp.Constraint) -> tuple[cp.Constraint, list[cp.Constraint]]:
     """The constraint with a new variable for each total that it broadcasts, and the constraints that define those.
 
     The matrix of ``w - mean(w)`` is a dense square. That of ``w - m``, with ``m == mean(w)``, has three entries for
     each weight. The rewritten constraint has the dual values of the original.
     """
-    definitions: list[Any] = []
+    definitions: list[cp.Constraint] = []
 
-    def rewritten(node: Any) -> Any:
-        def rewritten_argument(argument: Any) -> Any:
+    def rewritten(node: Node) -> Node:
+        def rewritten_argument(argument: cp.Expression) -> cp.Expression:
             inner = rewritten(argument)
             if not (_is_broadcast_total(argument, node) and constraint.is_dcp()):
                 return inner
@@ -98,37 +116,44 @@ def with_auxiliary_totals(constraint: Any) -> tuple[Any, list[Any]]:
     return rewritten(constraint), definitions
 
 
-def _is_broadcast_total(argument: Any, parent: Any) -> bool:
+def _is_broadcast_total(argument: cp.Expression, parent: Node) -> bool:
     """Whether each of its entries depends on many variables, and goes into many entries of its parent."""
     if not argument.args or isinstance(parent, STACKS):
         return False
     many = MOST_COPIES * argument.size
-    if not 0 < many < parent.size or all(variable.size <= many for variable in argument.variables()):
+    if not 0 < many < parent.size:
         return False
-    return not argument.is_complex() and any(map(_combines_entries, parts(argument)))
+    if all(variable.size <= many for variable in argument.variables()):
+        return False
+    return not argument.is_complex() and any(map(_combines_entries, nodes(argument)))
 
 
-def _combines_entries(node: Any) -> bool:
+def _combines_entries(node: cp.Expression) -> bool:
+    """Whether an entry of the node depends on several entries of an argument, or on many arguments."""
     if isinstance(node, REARRANGEMENTS) or node.is_constant():
         return False
     return len(node.args) > MOST_COPIES or any(argument.size > node.size for argument in node.args)
 
 
-def _definition(variable: Any, total: Any) -> Any:
+def _definition(variable: cp.Variable, total: cp.Expression) -> cp.Constraint:
     """By the rules of DCP a constraint is only tightened if a convex part of it grows, or a concave part shrinks."""
     if total.is_affine():
         return variable == total
-    return variable >= total if total.is_convex() else variable <= total
+    if total.is_convex():
+        return variable >= total
+    return variable <= total
 
 
-def _with_sign_of(total: Any, variable: Any) -> Any:
+def _with_sign_of(total: cp.Expression, variable: cp.Variable) -> cp.Expression:
     """The rules of DCP may need the total's sign. Declaring it on the variable would add a constraint."""
     if total.is_nonneg():
         return nonneg_wrap(variable)
-    return nonpos_wrap(variable) if total.is_nonpos() else variable
+    if total.is_nonpos():
+        return nonpos_wrap(variable)
+    return variable
 
 
-def _with_arguments(node: Any, rewrite: Callable[[Any], Any]) -> Any:
+def _with_arguments(node: Node, rewrite: Callable[[Node], Node]) -> Node:
     """The node itself if none of its arguments changes, and else a copy."""
     if isinstance(node, PartialProblem):  # Its argument is a whole problem.
         return node

@@ -11,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers import defines
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from scipy import sparse
 
 from cvxsens.arrays import Floats
@@ -19,22 +20,23 @@ CVXPY_LOCK = threading.RLock()
 """cvxpy keeps its variable counter and its scopes in globals, so threads take turns."""
 
 KNOWN_SOLVERS = frozenset({*defines.SOLVER_MAP_CONIC, *defines.SOLVER_MAP_QP})
-"""All that cvxpy has an interface to, whether they are installed or not."""
+"""The solvers that cvxpy has an interface to, whether they are installed or not."""
 
-_SCS_INTERRUPTED, _ECOS_INTERRUPTED = -5, -4
+_SCS_INTERRUPTED = -5
+_ECOS_INTERRUPTED = -4
 
 
 @contextlib.contextmanager
 def evaluating() -> Iterator[None]:
-    """For reading cvxpy's values. Those outside a domain, and those of sparse variables, would warn."""
+    """A context for reading cvxpy's values, which would warn outside a domain and for sparse variables."""
     with CVXPY_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
 
 @contextlib.contextmanager
-def without_values(variables: Sequence[Any]) -> Iterator[None]:
-    """For compiling. From any values that it finds cvxpy works out a starting point, which fails for some atoms."""
+def without_values(variables: Sequence[cp.Variable]) -> Iterator[None]:
+    """A context for compiling. cvxpy makes a starting point from any values that it finds, and some atoms fail."""
     with evaluating():
         values = [variable.value for variable in variables]
     for variable in variables:
@@ -47,34 +49,49 @@ def without_values(variables: Sequence[Any]) -> Iterator[None]:
 
 
 class ReusableProblem(cp.Problem):
-    """Compiles once. A cvxpy Parameter for the cost would take memory in the square of its length."""
+    """A problem that is compiled once, and whose linear cost can then be swapped.
+
+    A cvxpy Parameter for the cost would take memory in the square of its length.
+    """
 
     cost: Floats
-    compiled: Any = None
+    compiled: tuple[dict[str, Any], SolvingChain, list[object]] | None = None
+    """This is what cvxpy's ``get_problem_data`` returned."""
 
     def swap_cost(self, cost: Floats) -> bool:
         """Change the objective in the solver's data, if they hold it as it was stated."""
-        data = {} if self.compiled is None else self.compiled[0]
+        if self.compiled is None:
+            return False
+        data, _, _ = self.compiled
         for key in ("c", "q"):
             if key in data and np.array_equal(data[key], self.cost):
-                data[key] = self.cost = cost
+                data[key] = cost
+                self.cost = cost
                 return True
         return False
 
-    def get_problem_data(self, *args: Any, **options: Any) -> tuple[Any, Any, Any]:
-        self.compiled = self.compiled or super().get_problem_data(*args, **options)
+    def get_problem_data(self, *args: object, **options: object) -> tuple[dict[str, Any], SolvingChain, list[object]]:
+        if self.compiled is None:
+            self.compiled = super().get_problem_data(*args, **options)
         data, chain, inverse = self.compiled
         # A solver may rescale its arrays in place, and the next solve must start from the same digits.
-        arrays = {
-            key: each.copy() for key, each in data.items() if isinstance(each, np.ndarray) or sparse.issparse(each)
-        }
-        return data | arrays, chain, inverse
+        fresh = dict(data)
+        for key, value in data.items():
+            if isinstance(value, np.ndarray) or sparse.issparse(value):
+                fresh[key] = value.copy()
+        return fresh, chain, inverse
 
-    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
-        """SCS and ECOS catch Ctrl-C and report a failed solve, which a bootstrap would count and pass over."""
-        info = solution.get("info") if isinstance(solution, dict) else None
-        if isinstance(info, dict) and (
-            info.get("status_val") == _SCS_INTERRUPTED or info.get("exitFlag") == _ECOS_INTERRUPTED
-        ):
+    def unpack_results(self, solution: object, chain: SolvingChain, inverse_data: list[object]) -> None:
+        if _was_interrupted(solution):
             raise KeyboardInterrupt
         super().unpack_results(solution, chain, inverse_data)
+
+
+def _was_interrupted(solution: object) -> bool:
+    """SCS and ECOS catch Ctrl-C and report a failed solve, which a bootstrap would count and pass over."""
+    if not isinstance(solution, dict):
+        return False
+    info = solution.get("info")
+    if not isinstance(info, dict):
+        return False
+    return info.get("status_val") == _SCS_INTERRUPTED or info.get("exitFlag") == _ECOS_INTERRUPTED

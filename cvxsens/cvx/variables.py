@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,43 +21,62 @@ class Variables:
     A variable with structure, such as a semidefinite matrix, has no place here. Only cvxpy's compiler can express it.
     """
 
-    def __init__(self, weights: Sequence[Any], mentioned: Iterable[Any] = ()) -> None:
-        others = {each.id: each for each in mentioned if all(each is not own for own in weights)}
-        self.weights, self.auxiliary = list(weights), list(filter(_is_entrywise, others.values()))
-        sizes = {each.id: each.size for each in [*weights, *self.auxiliary]}
+    def __init__(self, weights: Sequence[cp.Variable], mentioned: Iterable[cp.Variable] = ()) -> None:
+        self.weights = list(weights)
+        others = {}
+        for variable in mentioned:
+            if all(variable is not weight for weight in weights):
+                others[variable.id] = variable
+        self.auxiliary = list(filter(_is_entrywise, others.values()))
+        sizes = {variable.id: variable.size for variable in self.weights + self.auxiliary}
         self.columns = dict(zip(sizes, consecutive(sizes.values()), strict=True))
-        self.n, self.width = sum(each.size for each in weights), sum(sizes.values())
+        """The slice of ``z`` for each variable's id."""
+        self.n = sum(weight.size for weight in weights)
+        self.width = sum(sizes.values())
 
     def assign(self, point: Floats) -> None:
-        for each in [*self.weights, *self.auxiliary]:
-            each.save_value(point[self.columns[each.id]].reshape(each.shape))
+        for variable in self.weights + self.auxiliary:
+            entries = point[self.columns[variable.id]]
+            variable.save_value(entries.reshape(variable.shape))
 
 
-def _is_entrywise(variable: Any) -> bool:
-    given = {name for name, value in variable.attributes.items() if value is not None and value is not False}
-    return variable.size > 0 and given <= _ENTRYWISE_ATTRIBUTES
+def _is_entrywise(variable: cp.Variable) -> bool:
+    declared = {name for name, value in variable.attributes.items() if value is not None and value is not False}
+    return variable.size > 0 and declared <= _ENTRYWISE_ATTRIBUTES
 
 
-def linked(variables: Sequence[Sequence[Any]]) -> list[list[int]]:
-    """The places of these lists of variables, in groups such that no two groups share a variable."""
-    joined, first_user = DisjointSet(range(len(variables))), dict[int, int]()
-    for place, own in enumerate(variables):
-        for each in own:
-            joined.merge(first_user.setdefault(each.id, place), place)
-    return sorted(map(sorted, joined.subsets()))
+def linked(variables: Sequence[Sequence[cp.Variable]]) -> list[list[int]]:
+    """The positions of these lists of variables, in groups such that no two groups share a variable."""
+    groups = DisjointSet(range(len(variables)))
+    first_use: dict[int, int] = {}
+    for position, used_together in enumerate(variables):
+        for variable in used_together:
+            first_position = first_use.setdefault(variable.id, position)
+            groups.merge(first_position, position)
+    return sorted(map(sorted, groups.subsets()))
 
 
-def with_present_values(constraints: list[Any]) -> tuple[list[Any], list[Any]]:
+def with_present_values(constraints: list[cp.Constraint]) -> tuple[list[cp.Constraint], list[cp.Variable]]:
     """Copies that keep the values which their Parameters have now, and the variables that had to be copied too.
 
     Those are the variables whose ``bounds`` hold a Parameter. All others are shared with the originals.
     """
-    parameters = [parameter for each in constraints for parameter in each.parameters()]
+    parameters = [parameter for constraint in constraints for parameter in constraint.parameters()]
     if not parameters:
         return constraints, []
-    variables = [variable for each in constraints for variable in each.variables()]
-    replacements = {id(each): each for each in variables if not each.parameters()}
-    for parameter in parameters:
-        replacements[id(parameter)] = fixed = cp.Parameter(parameter.shape, **parameter.attributes)
-        fixed.save_value(None if parameter.value is None else np.copy(parameter.value))
-    return copy.deepcopy(constraints, replacements), [each for each in variables if each.parameters()]
+    replacements = {id(parameter): _snapshot(parameter) for parameter in parameters}
+    copied_variables = []
+    for constraint in constraints:
+        for variable in constraint.variables():
+            if variable.parameters():
+                copied_variables.append(variable)
+            else:
+                replacements[id(variable)] = variable
+    return copy.deepcopy(constraints, memo=replacements), copied_variables
+
+
+def _snapshot(parameter: cp.Parameter) -> cp.Parameter:
+    snapshot = cp.Parameter(parameter.shape, **parameter.attributes)
+    if parameter.value is not None:
+        snapshot.save_value(np.copy(parameter.value))
+    return snapshot
