@@ -125,7 +125,7 @@ class Form(NamedTuple):
 
     def triplets(self) -> tuple[Ints, Ints, Floats]:
         """The entry, place and value of each coefficient that is not zero, in order of the entries."""
-        entries = np.repeat(np.arange(self.size), self.n_terms)
+        entries: Ints = np.repeat(np.arange(self.size), self.n_terms)
         places = self.places.T.ravel()
         values = self.coefficients.T.ravel()
         if self._repeats_a_place():
@@ -148,8 +148,8 @@ def _sum_duplicates(entries: Ints, places: Ints, values: Floats) -> tuple[Ints, 
     _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
     sums = np.bincount(codes, values)
     sizes = np.bincount(codes, np.abs(values))
-    sums = np.where(is_rounding(sums, sizes), 0.0, sums)
-    return entries[first], places[first], sums
+    merged: Floats = np.where(is_rounding(sums, sizes), 0.0, sums)
+    return entries[first], places[first], merged
 
 
 class Reader:
