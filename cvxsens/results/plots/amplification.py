@@ -1,10 +1,12 @@
-"""The contour plot of Soriano et al."""
+"""The plot of Soriano et al.: the hidden confounders that give a bias, beside the measured covariates."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy.spatial import ConvexHull
 
@@ -15,64 +17,91 @@ from cvxsens.results.report import formatter
 _MOST_LABELS = 6
 
 
-def plot_amplification(frame: Any, bias: float, model: str, outcome: str, ax: Axes | None) -> Axes:
+def plot_amplification(frame: pd.DataFrame, bias: float, model: str, outcome: str, ax: Axes | None) -> Axes:
     ax = style.axes_or_new(ax, height=5.0)
     frame = frame.dropna()
-    strength, before, after = (
-        frame[name].to_numpy(float) for name in ("strength", "imbalance_before", "imbalance_after")
-    )
-    widest, strongest = max(before.max(initial=0), after.max(initial=0), 0.05), strength.max(initial=0)
-    right = 1.35 * widest
-    top = max(1.15 * strongest, 2.2 * bias / right) or 1.0
+    strength = frame["strength"].to_numpy(float)
+    before = frame["imbalance_before"].to_numpy(float)
+    after = frame["imbalance_after"].to_numpy(float)
+    right = 1.35 * np.max([before, after], initial=0.05)
+    top = max(1.15 * strength.max(initial=0), 2.2 * bias / right) or 1.0
 
-    if after.max(initial=0) > 0 and strongest > 0:
-        # The hull takes in the axes, so that it holds everything weaker than a mixture of the covariates.
-        corners = np.vstack([np.column_stack([after, strength]), [[0, 0], [after.max(), 0], [0, strongest]]])
-        outline = corners[ConvexHull(corners / corners.max(axis=0)).vertices]
-        ax.fill(
-            *outline.T, color=style.ACCENT, alpha=0.22, linewidth=0, label="No stronger than the weighted covariates"
-        )
-    curve = np.geomspace(bias / top, right, 200) if bias > 0 else np.zeros(0)
+    _shade_hull(ax, after, strength)
+    curve = np.empty((0, 2))
     if bias > 0:
-        ax.plot(curve, bias / curve, color="black", label=f"Bias of {formatter([bias])(bias)}")
-    ax.scatter(before, strength, color=style.DARK, s=24, label="Before weighting", zorder=3, clip_on=False)
-    ax.scatter(
-        after,
-        strength,
-        marker="^",
-        facecolors="white",
-        edgecolors=style.ACCENT,
-        s=28,
-        label="After weighting",
-        zorder=3,
-        clip_on=False,
-    )
+        imbalances = np.geomspace(bias / top, right, 200)
+        curve = np.column_stack([imbalances, bias / imbalances])
+        show = formatter([bias])
+        ax.plot(*curve.T, color="black", label=f"Bias of {show(bias)}")
+    _draw_covariates(ax, before, after, strength)
 
+    covariates = np.column_stack([before, strength])
+    points = np.vstack([covariates, curve]) / [right, top]
     named = np.argsort(-before * strength)[:_MOST_LABELS]
-    points = np.column_stack([np.r_[before, curve] / right, np.r_[strength, bias / curve] / top])
-    labels = text.short_names(ax, frame["term"].iloc[named].tolist())
-    for label, point, spot in zip(labels, points[named], _label_spots(points, named, labels), strict=True):
-        leader = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0}
-        ax.annotate(label, point, spot, "axes fraction", va="center", fontsize=8, parse_math=False, arrowprops=leader)
+    _name_points(ax, points, named, frame["term"].iloc[named].tolist())
+
     ax.set(xlim=(0, right), ylim=(0, top))
-    units = f"Strength: change in {outcome}\nfor one standard deviation"
     return style.finish(
         ax,
-        "Imbalance (standard deviations)",
-        units,
-        f"Confounders that give the greatest bias of {model}",
+        xlabel="Imbalance (standard deviations)",
+        ylabel=f"Strength: change in {outcome}\nfor one standard deviation",
+        title=f"Confounders that give the greatest bias of {model}",
         legend_columns=2,
     )
 
 
-def _label_spots(points: Floats, named: Ints, labels: list[str]) -> list[tuple[float, float]]:
-    """For each named point, the nearest place to its right that covers no point and no other label."""
-    taken = [(x - 0.01, x + 0.01, y) for x, y in points]
-    spots = []
-    for (x, y), label in zip(points[named], labels, strict=True):
-        left, right = x + 0.025, x + 0.025 + 0.013 * len(label)
-        heights = (h for step in range(40) for h in (y + 0.02 + 0.02 * step, y - 0.02 * step) if 0.02 < h < 1)
-        height = next((h for h in heights if all(b < left or a > right or abs(c - h) > 0.035 for a, b, c in taken)), y)
-        taken.append((left, right, height))
-        spots.append((left, height))
-    return spots
+def _shade_hull(ax: Axes, imbalance: Floats, strength: Floats) -> None:
+    """Shade the hull of the covariates and the axes, which holds everything weaker than a mixture of covariates."""
+    widest = imbalance.max(initial=0)
+    strongest = strength.max(initial=0)
+    if widest == 0 or strongest == 0:
+        return
+    covariates = np.column_stack([imbalance, strength])
+    corners = np.vstack([covariates, [0, 0], [widest, 0], [0, strongest]])
+    hull = ConvexHull(corners / [widest, strongest])
+    x, y = corners[hull.vertices].T
+    ax.fill(x, y, color=style.ACCENT, alpha=0.22, linewidth=0, label="No stronger than the weighted covariates")
+
+
+def _draw_covariates(ax: Axes, before: Floats, after: Floats, strength: Floats) -> None:
+    scatter = partial(ax.scatter, y=strength, zorder=3, clip_on=False)
+    scatter(before, color=style.DARK, s=24, label="Before weighting")
+    scatter(after, marker="^", facecolors="white", edgecolors=style.ACCENT, s=28, label="After weighting")
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """The space that a point or a line of text takes, in fractions of the axes."""
+
+    left: float
+    right: float
+    height: float
+
+    def overlaps(self, other: _Strip) -> bool:
+        is_level = abs(other.height - self.height) <= 0.035
+        return is_level and other.left <= self.right and self.left <= other.right
+
+
+def _name_points(ax: Axes, points: Floats, named: Ints, names: list[str]) -> None:
+    """Label the named points, covering no point and no other label. Positions are fractions of the axes."""
+    taken = [_Strip(x - 0.01, x + 0.01, y) for x, y in points]
+    leader = {"arrowstyle": "-", "color": style.GREY, "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0}
+    for label, (x, y) in zip(text.short_names(ax, names), points[named], strict=True):
+        strip = _free_strip(x, y, len(label), taken)
+        taken.append(strip)
+        start = (strip.left, strip.height)
+        ax.annotate(label, (x, y), start, "axes fraction", va="center", fontsize=8, parse_math=False, arrowprops=leader)
+
+
+def _free_strip(x: float, y: float, n_characters: int, taken: list[_Strip]) -> _Strip:
+    """The nearest free space for a label to the right of a point, or the space beside it if none is free."""
+    left = x + 0.025
+    right = left + 0.013 * n_characters
+    for step in range(40):
+        above = y + 0.02 + 0.02 * step
+        below = y - 0.02 * step
+        for height in (above, below):
+            strip = _Strip(left, right, height)
+            if 0.02 < height < 1 and not any(map(strip.overlaps, taken)):
+                return strip
+    return _Strip(left, right, y)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from cvxsens.data.labels import Labels
@@ -12,29 +12,30 @@ from cvxsens.errors import ModelError
 from cvxsens.results.plots import style, text
 
 
-def plot_balance(frame: Any, arms: Mapping[Any, str], labels: Labels, ax: Axes | None) -> Axes:
+def plot_balance(frame: pd.DataFrame, arms: Mapping[Hashable, str], labels: Labels, ax: Axes | None) -> Axes:
     """The terms that were the least balanced come first. Each weighted arm has its own line for a term."""
     if frame.empty:
         raise ModelError("plot_balance shows the covariates, and this study has none.")
-    terms = frame["before"].abs().groupby(frame["term"], sort=False).max().sort_values(ascending=False).index
-    by_arm = frame.groupby("level", sort=False)
+    worst_imbalance = frame["before"].abs().groupby(frame["term"], sort=False).max()
+    terms = worst_imbalance.sort_values(ascending=False).index
     names = [text.row_label([labels.term(term)]) for term in terms]
+    by_arm = frame.groupby("level", sort=False)
     row_height = 0.14 + max(0.08 * len(by_arm), text.extra_row_height(names))
     ax = style.axes_or_new(ax, height=1.9 + row_height * len(terms))
+
     series = []
-    for place, ((level, own), (colour, marker)) in enumerate(zip(by_arm, style.arm_looks(), strict=False)):
-        heights = terms.get_indexer(own["term"]) + 0.7 * ((place + 0.5) / len(by_arm) - 0.5)
-        ax.hlines(heights, own["before"], own["after"], color=colour, alpha=0.3, linewidth=1)
+    looks = style.arm_looks()
+    for position, (level, rows) in enumerate(by_arm):
+        colour, marker = next(looks)
+        offset = 0.7 * ((position + 0.5) / len(by_arm) - 0.5)
+        heights = terms.get_indexer(rows["term"]) + offset
+        ax.hlines(heights, rows["before"], rows["after"], color=colour, alpha=0.3, linewidth=1)
         for when, fill in (("before", "white"), ("after", colour)):
+            label = f"{arms[level]}, {when} weighting"
             series += ax.plot(
-                own[when],
-                heights,
-                marker,
-                color=colour,
-                markerfacecolor=fill,
-                markersize=5,
-                label=f"{arms[level]}, {when} weighting",
+                rows[when], heights, marker, color=colour, markerfacecolor=fill, markersize=5, label=label
             )
+
     ax.axvspan(-0.1, 0.1, color=style.LIGHT, alpha=0.5, linewidth=0, zorder=0)
     ax.axvline(0, color="black", linewidth=0.8, zorder=1)
     ax.set_yticks(range(len(terms)), names, parse_math=False, fontsize=9)

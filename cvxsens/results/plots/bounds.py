@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Bools, Floats
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style, text
 from cvxsens.results.report import percent
@@ -32,141 +34,187 @@ def axis_name(parameter: str, family: str) -> str:
     if parameter not in _MEANINGS:
         return parameter
     sets, meaning = _MEANINGS[parameter]
-    is_built_in = re.search(rf"\b(?:{sets})\((?:[^&]*(?:, |\b{parameter}=))?{parameter}[,)]", family)
+    earlier_arguments = rf"(?:[^&]*(?:, |\b{parameter}=))?"
+    is_built_in = re.search(rf"\b(?:{sets})\({earlier_arguments}{parameter}[,)]", family)
     return meaning if is_built_in else parameter
 
 
-def _figures(frame: Any, context: Context) -> tuple[Floats, tuple[float, float], bool]:
-    """Each row's four endpoints, infinite ones drawn to the edge; the axis's range; and whether it is logarithmic."""
-    endpoints = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float)
-    shown = np.r_[endpoints[np.isfinite(endpoints)], [] if context.null is None else [context.null]]
-    shown = shown if len(shown) else np.zeros(1)
-    logarithmic = context.is_ratio and shown.min() > 0
-    low, high = (np.log if logarithmic else np.array)([shown.min(), shown.max()])
-    pad = 0.06 * (high - low or abs(high) or 1.0)
-    below, above = (pad * (4 if np.any(endpoints == edge) else 1) for edge in (-np.inf, np.inf))
-    view = (np.exp if logarithmic else np.array)([low - below, high + above])
-    return np.clip(endpoints.T, *view), (float(view[0]), float(view[1])), logarithmic
+@dataclass(frozen=True, eq=False)
+class _Endpoints:
+    """The rows' endpoints as they are drawn, with infinite ones at the edge of the axis's range, ``view``."""
+
+    lower: Floats
+    upper: Floats
+    ci_lower: Floats
+    ci_upper: Floats
+    is_infinite_below: Bools
+    is_infinite_above: Bools
+    view: tuple[float, float]
+    scale: str
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, context: Context) -> _Endpoints:
+        endpoints = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float)
+        shown = endpoints[np.isfinite(endpoints)].tolist()
+        if context.null is not None:
+            shown.append(context.null)
+        extremes = np.array([min(shown, default=0.0), max(shown, default=0.0)])
+
+        if context.is_ratio and extremes.min() > 0:
+            scale = "log"
+            low, high = np.exp(_padded(np.log(extremes), endpoints))
+        else:
+            scale = "linear"
+            low, high = _padded(extremes, endpoints)
+
+        lower, upper, ci_lower, ci_upper = np.clip(endpoints.T, low, high)
+        is_infinite_below = _has_infinity(frame[["lower", "ci_lower"]])
+        is_infinite_above = _has_infinity(frame[["upper", "ci_upper"]])
+        return cls(lower, upper, ci_lower, ci_upper, is_infinite_below, is_infinite_above, (low, high), scale)
+
+    @property
+    def has_interval(self) -> bool:
+        return not np.isnan(self.ci_lower).all()
 
 
-def _infinite(frame: Any) -> list[Any]:
-    """The rows with an infinite lower endpoint, and those with an infinite upper one."""
-    return [np.isinf(frame[[side, f"ci_{side}"]].to_numpy(float)).any(axis=1) for side in ("lower", "upper")]
+def _has_infinity(columns: pd.DataFrame) -> Bools:
+    return np.isinf(columns.to_numpy(float)).any(axis=1)
 
 
-def title_of(context: Context, model: str) -> str:
-    return context.estimand + (f"\nAssuming {model}" if model else "")
+def _padded(extremes: Floats, endpoints: Floats) -> tuple[float, float]:
+    """The range with a margin on each side, which is wider where an infinite endpoint will be drawn."""
+    low, high = extremes
+    margin = 0.06 * (high - low or abs(high) or 1.0)
+    below = 4 * margin if -np.inf in endpoints else margin
+    above = 4 * margin if np.inf in endpoints else margin
+    return low - below, high + above
 
 
 def plot_sweep(
-    frame: Any, context: Context, parameter: str, confidence: float, ax: Axes | None, model: str, is_band: bool = False
+    frame: pd.DataFrame,
+    context: Context,
+    parameter: str,
+    confidence: float,
+    ax: Axes | None,
+    model: str,
+    is_band: bool = False,
 ) -> Axes:
-    """A band lies along a covariate, whose points are only a grid."""
+    """Plot the bounds against ``value``. A band lies along a covariate, whose points are a grid and are not marked."""
     ax = style.axes_or_new(ax)
     frame = frame.sort_values("value")
     values = frame["value"].to_numpy(float)
-    (lower, upper, ci_lower, ci_upper), view, logarithmic = _figures(frame, context)
-    if not np.isnan(ci_lower).all():
-        ax.fill_between(values, ci_lower, ci_upper, color=style.LIGHT, label=f"{percent(confidence)} interval")
-        ax.plot(
-            values,
-            ci_lower,
-            values,
-            ci_upper,
-            color=style.DARK,
-            linestyle=":",
-            linewidth=1,
-            marker="" if is_band else "_",
-        )
-    ax.fill_between(values, lower, upper, color=style.MIDDLE, label="Bounds")
-    below, above = _infinite(frame)
-    ax.plot(
-        values, lower, values, upper, color=style.DARK, marker="" if is_band else "o", markersize=3.5, linewidth=1.4
-    )
+    endpoints = _Endpoints.of(frame, context)
+
+    if endpoints.has_interval:
+        label = f"{percent(confidence)} interval"
+        ax.fill_between(values, endpoints.ci_lower, endpoints.ci_upper, color=style.LIGHT, label=label)
+        marker = "" if is_band else "_"
+        for edge in (endpoints.ci_lower, endpoints.ci_upper):
+            ax.plot(values, edge, color=style.DARK, linestyle=":", linewidth=1, marker=marker)
+
+    ax.fill_between(values, endpoints.lower, endpoints.upper, color=style.MIDDLE, label="Bounds")
+    marker = "" if is_band else "o"
+    for edge in (endpoints.lower, endpoints.upper):
+        ax.plot(values, edge, color=style.DARK, marker=marker, markersize=3.5, linewidth=1.4)
+
     if is_band:
         ax.plot(values, frame["estimate"], color="black", linewidth=1.4, label="Estimate")
     if context.null is not None:
         ax.axhline(context.null, color="black", linestyle="--", linewidth=1, label="No effect")
-    flags = [
-        (frame["status"] == "infeasible", "x", "Empty set", 0.03),
-        (above, "^", "Infinite bound", 0.98),
-        (below, "v", "Infinite bound", 0.02),
-        (frame["status"].isin(["failed", "unbounded"]), "s", "No answer", 0.03),
-    ]
-    for where, marker, label, height in flags:
-        if where.any():
-            heights = np.full(where.sum(), height)
-            ax.plot(values[where], heights, marker, color=style.ACCENT, transform=ax.get_xaxis_transform(), label=label)
-    ax.set(yscale="log" if logarithmic else "linear", ylim=view)
-    if values.min() > 0 and values.max() > 30 * values.min() and not is_band:
+
+    status = frame["status"]
+    style.flag(ax, values[status == "infeasible"], "x", "Empty set")
+    style.flag(ax, values[endpoints.is_infinite_above], "^", "Infinite bound", height=0.98)
+    style.flag(ax, values[endpoints.is_infinite_below], "v", "Infinite bound", height=0.02)
+    style.flag(ax, values[status.isin(["failed", "unbounded"])], "s", "No answer")
+
+    ax.set(yscale=endpoints.scale, ylim=endpoints.view)
+    is_wide_range = values.min() > 0 and values.max() > 30 * values.min()
+    if is_wide_range and not is_band:
         ax.set_xscale("log")
     xlabel = parameter if is_band else axis_name(parameter, model)
-    return style.finish(ax, xlabel, context.units, title_of(context, model))
+    return style.finish(ax, xlabel, context.units, style.title_of(context.estimand, model))
 
 
 def plot_bars(
-    frame: Any,
+    frame: pd.DataFrame,
     labels: Sequence[Sequence[str]],
     context: Context,
     confidence: float,
     ax: Axes | None,
     model: str,
 ) -> Axes:
-    """One bar a row, with a gap wherever the first part of the label changes."""
-    texts = [text.row_label(label) for label in labels]
-    starts = [len(label) > 1 and place > 0 and label[0] != labels[place - 1][0] for place, label in enumerate(labels)]
-    heights = np.cumsum(1 + 0.6 * np.array(starts))
-    ax = style.axes_or_new(ax, height=1.9 + (0.28 + text.extra_row_height(texts)) * heights[-1])
-    (lower, upper, ci_lower, ci_upper), view, logarithmic = _figures(frame, context)
-    if not np.isnan(ci_lower).all():
-        ax.hlines(
-            heights,
-            ci_lower,
-            ci_upper,
-            color=style.DARK,
-            linewidth=1,
-            label=f"{percent(confidence)} interval",
-            zorder=4,
-        )
-        ax.plot(np.r_[ci_lower, ci_upper], np.r_[heights, heights], "|", color=style.DARK, markersize=6, zorder=4)
-    ax.hlines(heights, lower, upper, color=style.MIDDLE, linewidth=7, label="Bounds", zorder=3)
-    ax.plot(
-        np.r_[lower, upper], np.r_[heights, heights], "|", color=style.DARK, markersize=9, markeredgewidth=1.6, zorder=4
-    )
+    """Plot one bar for each row, from the top down."""
+    names = [text.row_label(label) for label in labels]
+    heights = _bar_heights(labels)
+    row_height = 0.28 + text.extra_row_height(names)
+    ax = style.axes_or_new(ax, height=1.9 + row_height * heights[-1])
+    endpoints = _Endpoints.of(frame, context)
+
+    _draw_bars(ax, heights, endpoints, confidence)
     if context.null is not None:
         ax.axvline(context.null, color="black", linestyle="--", linewidth=1, label="No effect", zorder=5)
     if "estimate" in frame and frame["estimate"].notna().any():
-        ax.plot(
-            frame["estimate"],
-            heights,
-            "o",
-            label="Estimate",
-            color="white",
-            markeredgecolor=style.DARK,
-            markersize=5.5,
-            zorder=6,
-        )
-    for infinite, edge, marker in zip(_infinite(frame), view, "<>", strict=True):
-        if infinite.any():
-            edges = np.full(infinite.sum(), edge)
-            ax.plot(
-                edges, heights[infinite], marker, color=style.ACCENT, clip_on=False, zorder=6, label="Infinite bound"
-            )
+        _draw_estimates(ax, heights, frame["estimate"])
+    left, right = endpoints.view
+    _draw_arrowheads(ax, left, heights[endpoints.is_infinite_below], "<")
+    _draw_arrowheads(ax, right, heights[endpoints.is_infinite_above], ">")
     for height, status in zip(heights, frame["status"], strict=True):
         if status != "optimal":
-            ax.text(
-                0.02,
-                height,
-                "empty set" if status == "infeasible" else status,
-                transform=ax.get_yaxis_transform(),
-                va="center",
-                color=style.GREY,
-                style="italic",
-                fontsize=9,
-                bbox=style.BACKDROP,
-                zorder=6,
-            )
-    ax.set(xscale="log" if logarithmic else "linear", xlim=view)
-    ax.set_yticks(heights, texts, parse_math=False, fontsize=9)
+            _write_status(ax, height, status)
+
+    ax.set(xscale=endpoints.scale, xlim=endpoints.view)
+    ax.set_yticks(heights, names, parse_math=False, fontsize=9)
     ax.set_ylim(heights[-1] + 0.7, 0.3)
-    return style.finish(ax, context.units, "", title_of(context, model))
+    return style.finish(ax, context.units, "", style.title_of(context.estimand, model))
+
+
+def _bar_heights(labels: Sequence[Sequence[str]]) -> Floats:
+    """Bars are one unit apart. Where rows have several labels, there is a wider gap wherever the first changes."""
+    steps = [1.0]
+    for above, label in pairwise(labels):
+        starts_group = len(label) > 1 and label[0] != above[0]
+        steps.append(1.6 if starts_group else 1.0)
+    return np.cumsum(steps)
+
+
+def _draw_bars(ax: Axes, heights: Floats, endpoints: _Endpoints, confidence: float) -> None:
+    """A thin line for each interval and a thick one for the bounds, with a cap at every endpoint."""
+    cap_heights = np.tile(heights, 2)
+    if endpoints.has_interval:
+        interval = (endpoints.ci_lower, endpoints.ci_upper)
+        label = f"{percent(confidence)} interval"
+        ax.hlines(heights, *interval, color=style.DARK, linewidth=1, label=label, zorder=4)
+        ax.plot(np.concatenate(interval), cap_heights, "|", color=style.DARK, markersize=6, zorder=4)
+    bounds = (endpoints.lower, endpoints.upper)
+    ax.hlines(heights, *bounds, color=style.MIDDLE, linewidth=7, label="Bounds", zorder=3)
+    ax.plot(np.concatenate(bounds), cap_heights, "|", color=style.DARK, markersize=9, markeredgewidth=1.6, zorder=4)
+
+
+def _draw_estimates(ax: Axes, heights: Floats, estimates: pd.Series) -> None:
+    ax.plot(
+        estimates, heights, "o", label="Estimate", color="white", markeredgecolor=style.DARK, markersize=5.5, zorder=6
+    )
+
+
+def _draw_arrowheads(ax: Axes, edge: float, heights: Floats, marker: str) -> None:
+    """Show that the bars at these heights run on past this edge of the axes."""
+    if len(heights):
+        edges = np.full(len(heights), edge)
+        ax.plot(edges, heights, marker, color=style.ACCENT, clip_on=False, zorder=6, label="Infinite bound")
+
+
+def _write_status(ax: Axes, height: float, status: str) -> None:
+    """Say why a row has no bar."""
+    ax.text(
+        0.02,
+        height,
+        "empty set" if status == "infeasible" else status,
+        transform=ax.get_yaxis_transform(),
+        va="center",
+        color=style.GREY,
+        style="italic",
+        fontsize=9,
+        bbox=style.BACKDROP,
+        zorder=6,
+    )

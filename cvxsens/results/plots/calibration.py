@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from cvxsens.arrays import Floats
 from cvxsens.results.plots import style, text
 
 _WORDS = {"median": "Median", "p95": "95th percentile", "max": "Maximum"}
 
 
-def plot_calibration(frame: Any, most: int, ax: Axes | None) -> Axes:
-    title = "Leaving out each measured term" + (
-        f": the {most} strongest of {len(frame):,}" if len(frame) > most else ""
-    )
+def plot_calibration(frame: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
+    title = "Leaving out each measured term"
+    if len(frame) > most:
+        title += f": the {most} strongest of {len(frame):,}"
     frame = frame.sort_values("p95").tail(most)
     names = [text.row_label([term]) for term in frame["term"]]
-    ax = style.axes_or_new(ax, height=1.7 + (0.28 + text.extra_row_height(names)) * len(frame))
+    row_height = 0.28 + text.extra_row_height(names)
+    ax = style.axes_or_new(ax, height=1.7 + row_height * len(frame))
+
     heights = np.arange(len(frame))
     ax.hlines(heights, frame["median"], frame["max"], color=style.GREY, linewidth=0.8)
     for statistic, marker, colour in (("median", "o", "white"), ("p95", "s", style.DARK), ("max", "D", style.MIDDLE)):
@@ -39,38 +41,65 @@ def plot_calibration(frame: Any, most: int, ax: Axes | None) -> Axes:
     return style.finish(ax, "Factor by which an observation's fitted odds change (the scale of Γ)", "", title)
 
 
-def mark_calibration(frame: Any, statistic: str, ax: Axes) -> Axes:
-    """A line for each term, named in a strip that is added above the data. One beyond the axis is named at its edge."""
+def mark_calibration(frame: pd.DataFrame, statistic: str, ax: Axes) -> Axes:
+    """Draw a line for each term, named in a strip above the data. A term beyond the axis is named at its edge."""
     ax = style.axes_or_new(ax)
     left, right = ax.get_xlim()
-    data_share = 1 / (1 + 0.075 * len(frame) + 0.02)
-    to_fraction = ax.transScale + ax.transLimits
-    ax.set_ylim(top=to_fraction.inverted().transform((0, 1 / data_share))[1])
-    points = [(np.clip(value, left, right), ax.get_ylim()[1]) for value in frame[statistic]]
-    frame = frame.assign(across=to_fraction.transform(points)[:, 0])
-    # Labels read towards the roomier side, and the lines on that side are the shorter ones, so none is crossed.
-    rightwards = frame["across"].min() + frame["across"].max() < 1
-    frame = frame.sort_values(statistic, ascending=bool(rightwards))
-    frame = frame.assign(term=text.short_names(ax, frame["term"].tolist()))
+    strip_share = _add_strip(ax, n_lines=len(frame))
+
+    # Labels read towards the side with more space, where the lines are the shorter ones, so that none is crossed.
+    fractions = _fractions_across(ax, frame[statistic])
+    reads_rightwards = bool(fractions.min() + fractions.max() < 1)
+    turning_point = 0.75 if reads_rightwards else 0.25
+    frame = frame.assign(fraction=fractions).sort_values(statistic, ascending=reads_rightwards)
+    names = text.short_names(ax, frame["term"].tolist())
+
     legend = f"Strongest terms ({_WORDS[statistic].lower()})"
-    for place, (term, value, across) in enumerate(frame[["term", statistic, "across"]].itertuples(index=False)):
-        height = 1 - (1 - data_share) * (place + 0.5) / len(frame)
+    for line, (name, value, fraction) in enumerate(zip(names, frame[statistic], frame["fraction"], strict=True)):
+        height = 1 - strip_share * (line + 0.5) / len(frame)
+        label = f"{name} {value:.3g}"
+        if value < left:
+            label = f"← {label}"
+        if value > right:
+            label = f"{label} →"
         if left <= value <= right:
             ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=legend)
-        after = across < (0.75 if rightwards else 0.25)
-        ax.annotate(
-            f"{'← ' if value < left else ''}{term} {value:.3g}{' →' if value > right else ''}",
-            (across, height),
-            (3 if after else -3, 0),
-            xycoords="axes fraction",
-            textcoords="offset points",
-            ha="left" if after else "right",
-            va="center",
-            fontsize=8,
-            parse_math=False,
-            bbox=style.BACKDROP,
-        )
+        _write_beside(ax, label, (fraction, height), on_the_right=fraction < turning_point)
+
     ax.set_xlim(left, right)
     style.legend_below(ax)
     style.make_room(ax)
     return ax
+
+
+def _add_strip(ax: Axes, n_lines: int) -> float:
+    """Raise the top of the axes to make space for lines of text, and return that space's share of the height."""
+    growth = 1 + 0.075 * n_lines + 0.02
+    from_fractions = (ax.transScale + ax.transLimits).inverted()
+    _, top = from_fractions.transform((0, growth))
+    ax.set_ylim(top=top)
+    return 1 - 1 / growth
+
+
+def _fractions_across(ax: Axes, values: pd.Series) -> Floats:
+    """How far along the horizontal axis each value lies, from 0 to 1."""
+    left, right = ax.get_xlim()
+    _, top = ax.get_ylim()
+    points = [(np.clip(value, left, right), top) for value in values]
+    to_fractions = ax.transScale + ax.transLimits
+    return to_fractions.transform(points)[:, 0]
+
+
+def _write_beside(ax: Axes, label: str, point: tuple[float, float], on_the_right: bool) -> None:
+    ax.annotate(
+        label,
+        point,
+        xytext=(3, 0) if on_the_right else (-3, 0),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="left" if on_the_right else "right",
+        va="center",
+        fontsize=8,
+        parse_math=False,
+        bbox=style.BACKDROP,
+    )

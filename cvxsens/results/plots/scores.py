@@ -13,20 +13,29 @@ from cvxsens.results.plots import style
 def plot_scores(arms: dict[str, tuple[Floats, Floats, Floats]], words: str, population: str, ax: Axes | None) -> Axes:
     """Each arm has its scores, its sample weights, and the share of each observation that is in the population."""
     ax = style.axes_or_new(ax)
-    every = np.concatenate([scores for scores, _, _ in arms.values()])
-    edges = np.histogram_bin_edges(every, int(np.clip(np.sqrt(len(every)), 10, 40)))
+    all_scores = np.concatenate([scores for scores, _, _ in arms.values()])
+    n_bins = int(np.clip(np.sqrt(len(all_scores)), 10, 40))
+    edges = np.histogram_bin_edges(all_scores, n_bins)
     # Two arms are mirrored, so that neither hides the other.
-    signs = [1, -1] if len(arms) == 2 else [1] * len(arms)
+    is_mirrored = len(arms) == 2
+    opacity = 0.35 if is_mirrored else 0.15
+
     outlines = []
-    for (name, (scores, weights, share)), sign, (colour, _) in zip(
-        arms.items(), signs, style.arm_looks(), strict=False
-    ):
-        whole, kept = (
-            sign * np.histogram(scores, edges, weights=each)[0] / weights.sum() for each in (weights, weights * share)
-        )
-        ax.stairs(kept, edges, fill=True, color=colour, alpha=0.35 if len(arms) == 2 else 0.15)
-        outlines.append(ax.stairs(whole, edges, color=colour, linewidth=1.4, label=f"{name} (n = {len(scores):,})"))
+    looks = style.arm_looks()
+    for position, (name, (scores, weights, share)) in enumerate(arms.items()):
+        colour, _ = next(looks)
+        total = weights.sum()
+        if is_mirrored and position == 1:
+            total = -total
+        whole_arm, _ = np.histogram(scores, edges, weights=weights)
+        in_population, _ = np.histogram(scores, edges, weights=weights * share)
+        ax.stairs(in_population / total, edges, fill=True, color=colour, alpha=opacity)
+        label = f"{name} (n = {len(scores):,})"
+        outlines.append(ax.stairs(whole_arm / total, edges, color=colour, linewidth=1.4, label=label))
+
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
-    title = "Propensity scores by arm" + (f"\nShaded: {population}" if population else "")
+    title = "Propensity scores by arm"
+    if population:
+        title += f"\nShaded: {population}"
     return style.finish(ax, words, "Share of the arm", title, legend_columns=3, arms=outlines)

@@ -12,6 +12,7 @@ from matplotlib.text import Text
 _ROW_WIDTH = 38
 _NARROWEST = 12
 _LONGEST_ANNOTATION = 32
+_UNBREAKABLE_SPACE = "\xa0"
 
 
 def wrap_to(text: Text, pixels: float) -> None:
@@ -20,8 +21,10 @@ def wrap_to(text: Text, pixels: float) -> None:
     lines = text.get_text().splitlines()
     width = max(map(len, lines), default=0)
     while width > _NARROWEST and _length(text) > pixels:
-        width = max(int(width * min(pixels / _length(text), 0.95)), _NARROWEST)
-        text.set_text("\n".join(textwrap.fill(line, width, break_on_hyphens=False) for line in lines))
+        shrinkage = min(pixels / _length(text), 0.95)
+        width = max(int(width * shrinkage), _NARROWEST)
+        wrapped = [textwrap.fill(line, width, break_on_hyphens=False) for line in lines]
+        text.set_text("\n".join(wrapped))
 
 
 def _length(text: Text) -> float:
@@ -29,16 +32,17 @@ def _length(text: Text) -> float:
     return float(extent.height if text.get_rotation() == 90 else extent.width)
 
 
-def row_label(parts: Sequence[str]) -> str:
-    """Lines break between the parts if they can, and else between phrases such as ``sex = 1`` and ``(n = 468)``."""
-    joined = ", ".join(_with_unbreakable_spaces(part) for part in parts if part)
-    return textwrap.fill(joined, _ROW_WIDTH, break_on_hyphens=False).replace("\xa0", " ")
+def row_label(phrases: Sequence[str]) -> str:
+    """The phrases joined and wrapped. Lines break between phrases if they can, and never beside an equals sign."""
+    joined = ", ".join(_with_unbreakable_spaces(phrase) for phrase in phrases if phrase)
+    wrapped = textwrap.fill(joined, _ROW_WIDTH, break_on_hyphens=False)
+    return wrapped.replace(_UNBREAKABLE_SPACE, " ")
 
 
-def _with_unbreakable_spaces(part: str) -> str:
-    if len(part) < _ROW_WIDTH:
-        return part.replace(" ", "\xa0")
-    return re.sub(r"(?<==) | (?==)", "\xa0", part)
+def _with_unbreakable_spaces(phrase: str) -> str:
+    if len(phrase) < _ROW_WIDTH:
+        return phrase.replace(" ", _UNBREAKABLE_SPACE)
+    return re.sub(r"(?<==) | (?==)", _UNBREAKABLE_SPACE, phrase)
 
 
 def extra_row_height(labels: Sequence[str]) -> float:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from cvxsens import arguments
+from cvxsens.arrays import Floats
 from cvxsens.errors import ModelError
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style
@@ -15,58 +18,70 @@ from cvxsens.results.plots import style
 _MOST_POINTS = 5000
 
 
-def plot_weights(weights: Any, arms: Any, context: Context, model: str, end: str, ax: Any) -> list[Axes]:
+def plot_weights(
+    weights: pd.DataFrame, arms: pd.DataFrame, context: Context, model: str, end: str, ax: Axes | Sequence[Axes] | None
+) -> list[Axes]:
     end = arguments.choice("end", end, ("lower", "upper"))
-    shown = [
-        (level, facts.name)
-        for level, weighted, facts in zip(arms.index, arms["weighted"], context.arms, strict=True)
-        if weighted
-    ]
-    axes = (
-        style.new_axes(len(shown), width=max(4.4 * len(shown), 6.5), height=4.2) if ax is None else list(np.ravel(ax))
-    )
-    if len(axes) != len(shown) or not all(isinstance(each, Axes) for each in axes):
-        raise ModelError(f"ax must be {len(shown)} matplotlib Axes, one for each weighted arm.")
+    names = pd.Series([arm.name for arm in context.arms], arms.index)
+    weighted_arms = names[arms["weighted"]]
+    panels = _panels(ax, len(weighted_arms))
     estimand = "estimand" if context.null is None else "effect"
-    for panel, (level, name) in zip(axes, shown, strict=True):
-        observations = weights[(weights["level"] == level) & (weights["nominal"] != 0)]
-        outcome, extreme, nominal = (observations[column].to_numpy(float) for column in ("outcome", end, "nominal"))
-        if len(levels := np.unique(outcome)) == 2:
-            # Two strips of dots would hide each other, so they are spread sideways.
-            outcome = outcome + np.ptp(levels) * np.random.default_rng(0).uniform(-0.15, 0.15, len(outcome))
-            panel.set_xticks(levels)
-        dots: dict[str, Any] = {
-            "s": 12,
-            "linewidths": 0.7,
-            "alpha": 0.7,
-            "rasterized": len(observations) > _MOST_POINTS,
-        }
-        if np.isnan(nominal).all():
-            panel.scatter(outcome, extreme, color=style.DARK, **dots)
-            label, heights = "Extreme weight (observations represented)", extreme
-        else:
-            heights, raised = extreme / nominal, extreme > nominal
-            panel.scatter(
-                outcome[raised], heights[raised], marker="^", color=style.DARK, label="Counts for more", **dots
-            )
-            panel.scatter(
-                outcome[~raised],
-                heights[~raised],
-                marker="v",
-                facecolors="none",
-                edgecolors=style.ACCENT,
-                label="Counts for less",
-                **dots,
-            )
-            panel.axhline(1, color="black", linestyle="--", linewidth=1, label="Nominal")
-            label = "Extreme weight ÷ nominal weight"
-        if len(heights) and heights.min() > 1e-3 * heights.max() and heights.max() > 3 * heights.min():
-            panel.set_yscale("log")
-        style.finish(
-            panel,
-            f"Outcome, {context.outcome}",
-            label,
-            f"{name}, at the {estimand}'s {end} bound\n{model}",
-            legend_columns=0 if np.isnan(nominal).all() else 3,
-        )
-    return axes
+    for panel, (level, name) in zip(panels, weighted_arms.items(), strict=True):
+        is_shown = (weights["level"] == level) & (weights["nominal"] != 0)
+        title = f"{name}, at the {estimand}'s {end} bound\n{model}"
+        _plot_arm(panel, weights[is_shown], end, f"Outcome, {context.outcome}", title)
+    return panels
+
+
+def _panels(ax: object, count: int) -> list[Axes]:
+    if ax is None:
+        return style.new_axes(count, width=max(4.4 * count, 6.5), height=4.2)
+    panels = list(np.asarray(ax).flat)
+    if len(panels) != count or not all(isinstance(panel, Axes) for panel in panels):
+        raise ModelError(f"ax must be {count} matplotlib Axes, one for each weighted arm.")
+    return panels
+
+
+def _plot_arm(ax: Axes, observations: pd.DataFrame, end: str, xlabel: str, title: str) -> None:
+    """Plot the extreme weights as multiples of the nominal ones, or as they are if none were fitted."""
+    x = _horizontal_positions(ax, observations["outcome"].to_numpy(float))
+    extreme = observations[end].to_numpy(float)
+    nominal = observations["nominal"].to_numpy(float)
+    scatter = partial(ax.scatter, s=12, linewidths=0.7, alpha=0.7, rasterized=len(x) > _MOST_POINTS)
+
+    if np.isnan(nominal).all():
+        y = extreme
+        scatter(x, y, color=style.DARK)
+        ylabel = "Extreme weight (observations represented)"
+        legend_columns = 0
+    else:
+        y = extreme / nominal
+        raised = extreme > nominal
+        scatter(x[raised], y[raised], marker="^", color=style.DARK, label="Counts for more")
+        scatter(x[~raised], y[~raised], marker="v", facecolors="none", edgecolors=style.ACCENT, label="Counts for less")
+        ax.axhline(1, color="black", linestyle="--", linewidth=1, label="Nominal")
+        ylabel = "Extreme weight ÷ nominal weight"
+        legend_columns = 3
+
+    if _suits_log_scale(y):
+        ax.set_yscale("log")
+    style.finish(ax, xlabel, ylabel, title, legend_columns)
+
+
+def _horizontal_positions(ax: Axes, outcome: Floats) -> Floats:
+    """The outcomes. If they take two values they are jittered, so that dots do not hide each other, and ticked."""
+    values = np.unique(outcome)
+    if len(values) != 2:
+        return outcome
+    ax.set_xticks(values)
+    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(outcome))
+    return outcome + np.ptp(values) * jitter
+
+
+def _suits_log_scale(values: Floats) -> bool:
+    """Whether the values span a factor of more than 3, and none is next to 0."""
+    if not len(values):
+        return False
+    least = values.min()
+    most = values.max()
+    return bool(least > 1e-3 * most and most > 3 * least)
