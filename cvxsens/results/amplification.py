@@ -58,21 +58,20 @@ class Amplification(Result):
         return plot_amplification(self._labelled(), self.bias, self.model, self._outcome, ax)
 
     def _labelled(self) -> pd.DataFrame:
-        return self._frame.assign(term=list(map(self._context.labels.term, self._frame["term"])))
+        labels = self._context.labels
+        return self._frame.assign(term=[labels.term(term) for term in self._frame["term"]])
 
     def _report(self, digits: int | None = None) -> Report:
+        bias = formatter([self.bias], digits)(self.bias)
+        answer = [("Assuming", self.model)]
+        answer += self._context.estimate_line(digits)
+        answer.append(("Greatest bias", f"{bias}: a hidden confounder's imbalance times its strength must reach this"))
+        return self._context.report(answer, self._grid(digits))
+
+    def _grid(self, digits: int | None) -> Grid:
         show = formatter([0.0, *self._frame["strength"]], digits)
-        rows = [
-            [
-                term,
-                show(strength),
-                *(f"{gap:.{3 if digits is None else digits}f}" for gap in gaps),
-            ]
-            for term, strength, *gaps in self._labelled().itertuples(index=False)
-        ]
-        bias = (
-            formatter([self.bias], digits)(self.bias)
-            + ": a hidden confounder's imbalance times its strength must reach this"
-        )
-        answer = [("Assuming", self.model), *self._context.estimate_line(digits), ("Greatest bias", bias)]
-        return self._context.report(answer, Grid(["Term", "Strength", "Imbalance before", "Imbalance after"], rows))
+        decimals = 3 if digits is None else digits
+        rows = []
+        for term, strength, before, after in self._labelled().itertuples(index=False):
+            rows.append([term, show(strength), f"{before:.{decimals}f}", f"{after:.{decimals}f}"])
+        return Grid(["Term", "Strength", "Imbalance before", "Imbalance after"], rows)

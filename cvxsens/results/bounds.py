@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from cvxsens.results.context import Inference
-from cvxsens.results.interval import FIGURES, replicates_of
+from cvxsens.results.interval import replicates_of
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import Report, formatter, percent, span
+from cvxsens.results.report import Line, Report, formatter, percent, span
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,14 +99,25 @@ class Bounds(Inference):
         """The rows of `duals` that bind, the largest first within each arm, side and set."""
         binding = self._duals[self._duals["binds"]].drop(columns="binds")
         blocks = binding.groupby(["level", "side", "set"], sort=False, dropna=False).ngroup()
-        keys = pd.DataFrame({"block": blocks, "size": -binding["dual"].abs()})
-        return binding.loc[keys.sort_values(["block", "size"]).index].reset_index(drop=True)
+        keys = pd.DataFrame({"block": blocks, "size": binding["dual"].abs()})
+        order = keys.sort_values(["block", "size"], ascending=[True, False]).index
+        return binding.loc[order].reset_index(drop=True)
 
     def to_frame(self) -> pd.DataFrame:
         """The figures as one row."""
-        return pd.DataFrame(
-            [vars(self)], columns=["model", *(each for each in FIGURES if each not in ("status", "model"))]
-        )
+        row = {
+            "model": self.model,
+            "lower": self.lower,
+            "upper": self.upper,
+            "ci_lower": self.ci_lower,
+            "ci_upper": self.ci_upper,
+            "n_feasible": self.n_feasible,
+            "n_failed": self.n_failed,
+            "solver": self.solver,
+            "percentile_lower": self.percentile_lower,
+            "percentile_upper": self.percentile_upper,
+        }
+        return pd.DataFrame([row])
 
     def plot_weights(self, end: str = "lower", ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
         """Plot the worst case: the extreme weights against the outcome, one panel for each weighted arm.
@@ -129,10 +140,22 @@ class Bounds(Inference):
     def _report(self, digits: int | None = None) -> Report:
         figures = [self.lower, self.upper, self.ci_lower, self.ci_upper]
         show = formatter([*figures, self.estimate], digits)
-        answer = [("" if place else "Assuming", text) for place, text in enumerate(self._assumptions)]
-        answer += [*self._context.estimate_line(digits, figures), ("Bounds", span(self.lower, self.upper, show))]
+        answer: list[Line] = []
+        for assumption in self._assumptions:
+            label = "" if answer else "Assuming"
+            answer.append((label, assumption))
+        answer += self._context.estimate_line(digits, figures)
+        answer.append(("Bounds", span(self.lower, self.upper, show)))
         if self.n_boot:
-            answer.append((f"{percent(self.level)} interval", span(self.ci_lower, self.ci_upper, show)))
-            percentile = span(self.percentile_lower, self.percentile_upper, show)
-            answer += [] if percentile == answer[-1][1] else [("Percentile", f"{percentile}, without corrections")]
-        return self._context.report(answer, more=[*self._method_lines(), ("Solver", self.solver)])
+            answer += self._interval_lines(show)
+        method = [*self._method_lines(), ("Solver", self.solver)]
+        return self._context.report(answer, more=method)
+
+    def _interval_lines(self, show: Callable[[float], str]) -> list[Line]:
+        """The interval, and the percentile interval too if it reads differently."""
+        interval = span(self.ci_lower, self.ci_upper, show)
+        percentile = span(self.percentile_lower, self.percentile_upper, show)
+        lines = [(f"{percent(self.level)} interval", interval)]
+        if percentile != interval:
+            lines.append(("Percentile", f"{percentile}, without corrections"))
+        return lines

@@ -46,7 +46,8 @@ class Calibration(Result):
         """
         from cvxsens.results.plots.calibration import plot_calibration
 
-        return plot_calibration(self._labelled(), arguments.whole_number("most", most, 1), ax)
+        most = arguments.whole_number("most", most, 1)
+        return plot_calibration(self._labelled(), most, ax)
 
     def mark(self, ax: Axes, *, statistic: str = "p95", most: int = 4) -> Axes:
         """Lay the strongest terms on a plot whose horizontal axis is gamma, such as a sweep's.
@@ -65,29 +66,22 @@ class Calibration(Result):
         from cvxsens.results.plots.calibration import mark_calibration
 
         statistic = arguments.choice("statistic", statistic, ("median", "p95", "max"))
-        return mark_calibration(
-            self._labelled().nlargest(arguments.whole_number("most", most, 1), statistic), statistic, ax
-        )
+        most = arguments.whole_number("most", most, 1)
+        strongest = self._labelled().nlargest(most, statistic)
+        return mark_calibration(strongest, statistic, ax)
 
     def _labelled(self) -> pd.DataFrame:
-        return self._frame.assign(term=list(map(self._context.labels, self._frame["term"])))
+        labels = self._context.labels
+        return self._frame.assign(term=[labels(term) for term in self._frame["term"]])
 
     def _report(self, digits: int | None = None) -> Report:
+        decimals = 2 if digits is None else digits
+
+        def show(ratio: float) -> str:
+            return f"{ratio:,.{decimals}f}" if ratio < 1e6 else f"{ratio:.2g}"
+
         ranked = self._labelled().sort_values("p95", ascending=False)
-        rows = [
-            [
-                term,
-                *(
-                    f"{figure:,.{2 if digits is None else digits}f}" if figure < 1e6 else f"{figure:.2g}"
-                    for figure in figures
-                ),
-            ]
-            for term, *figures in ranked.itertuples(index=False)
-        ]
-        answer = [
-            (
-                "Calibration",
-                "the factor by which the fitted odds of an observation's arm change when a term is left out",
-            )
-        ]
-        return self._context.report(answer, Grid(["Term", "Median", "95th percentile", "Maximum"], rows))
+        rows = [[term, *map(show, ratios)] for term, *ratios in ranked.itertuples(index=False)]
+        grid = Grid(["Term", "Median", "95th percentile", "Maximum"], rows)
+        meaning = "the factor by which the fitted odds of an observation's arm change when a term is left out"
+        return self._context.report([("Calibration", meaning)], grid)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.plots import Axes
-from cvxsens.results.table import BoundsTable, refuse_marks
+from cvxsens.results.table import BoundsTable, RowLabels, refuse_marks
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,28 +45,50 @@ class ConditionalEffects(BoundsTable):
         -------
         Axes
         """
-        from cvxsens.results.plots.bounds import plot_bars, plot_sweep
-
         refuse_marks(marks)
-        context = self._context
         if not self.at:
-            context = replace(context, units=f"{context.units}, for one unit of the term")
-            return plot_bars(self._frame, self._bar_labels(), context, self.level, ax, self._assumed())
-        points = pd.DataFrame([each if len(self.at) > 1 else (each,) for each in self._frame["value"]])
-        varying = points.loc[:, points.nunique() > 1]
-        if varying.shape[1] != 1 or varying.dtypes.iloc[0].kind not in "if" or len(points) < 3:
-            return super().plot(ax)
-        along = varying.columns[0]
-        if fixed := [text for place, text in enumerate(self._points()[0]) if place != along]:
+            return self._plot_coefficients(ax)
+        points = self._points()
+        varying = points.columns[points.nunique() > 1]
+        if len(varying) == 1 and len(points) >= 3:
+            (column,) = varying
+            if points[column].dtype.kind in "if":
+                return self._plot_band(column, ax)
+        return super().plot(ax)
+
+    def _plot_coefficients(self, ax: Axes | None) -> Axes:
+        from cvxsens.results.plots.bounds import plot_bars
+
+        context = replace(self._context, units=f"{self._context.units}, for one unit of the term")
+        return plot_bars(self._frame, self._bar_labels(), context, self.level, ax, self._assumed())
+
+    def _plot_band(self, column: int, ax: Axes | None) -> Axes:
+        """Plot along this column of the points. The title gives the values of the others, which are fixed."""
+        from cvxsens.results.plots.bounds import plot_sweep
+
+        context = self._context
+        fixed = self._point_texts()[0]
+        del fixed[column]
+        if fixed:
             context = replace(context, estimand=f"{context.estimand}, at {', '.join(fixed)}")
-        frame = self._frame.assign(value=points[along])
-        return plot_sweep(frame, context, context.labels(self.at[along]), self.level, ax, self._assumed(), is_band=True)
+        frame = self._frame.assign(value=self._points()[column])
+        covariate = context.labels(self.at[column])
+        return plot_sweep(frame, context, covariate, self.level, ax, self._assumed(), is_band=True)
 
-    def _points(self) -> list[list[str]]:
+    def _points(self) -> pd.DataFrame:
+        """The points, with their columns numbered in the order of ``at``."""
+        points = self._frame["value"].tolist()
+        if len(self.at) == 1:
+            points = [(point,) for point in points]
+        return pd.DataFrame(points)
+
+    def _point_texts(self) -> list[list[str]]:
         """For each point, the words for each of its columns, such as ``age = 40``."""
-        return [list(map(self._context.labels.level, self.at, row)) for row in super()._labels()[1]]
+        describe = self._context.labels.level
+        return [list(map(describe, self.at, values)) for values in super()._labels().rows]
 
-    def _labels(self) -> tuple[list[str], list[list[str]]]:
+    def _labels(self) -> RowLabels:
         if self.at:
-            return ["At"], [[", ".join(point)] for point in self._points()]
-        return ["Coefficient"], [[self._context.labels.term(each) for each in row] for row in super()._labels()[1]]
+            return RowLabels(["At"], [[", ".join(texts)] for texts in self._point_texts()])
+        describe = self._context.labels.term
+        return RowLabels(["Coefficient"], [list(map(describe, row)) for row in super()._labels().rows])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from cvxsens.data.labels import Labels
 from cvxsens.results.interval import Interval
 from cvxsens.results.printable import Printable
-from cvxsens.results.report import Grid, Report, formatter, notes_that_hold
+from cvxsens.results.report import Grid, Line, Report, formatter
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,13 @@ class ArmFacts:
 
 @dataclass(frozen=True)
 class Context:
+    """The study behind a result.
+
+    ``units`` says what the effect is measured in, and ``null`` is its value under no effect, if it has one.
+    ``n_incomplete`` and ``n_weightless`` count the observations dropped for missing values and for a weight of 0.
+    ``question`` holds the study's arguments as text, so that `pool` can tell whether two studies ask the same.
+    """
+
     estimand: str
     units: str
     outcome: str
@@ -76,30 +83,39 @@ class Context:
     question: dict[str, str]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "notes", tuple(dict.fromkeys(self.notes)))
+        distinct_notes = tuple(dict.fromkeys(self.notes))
+        object.__setattr__(self, "notes", distinct_notes)
 
-    def report(
-        self, answer: Sequence[tuple[str, str]], grid: Grid | None = None, more: Sequence[tuple[str, str]] = ()
-    ) -> Report:
-        counts = f"{self.n_used:,} used, {self.n_incomplete:,} dropped" + "".join(
-            notes_that_hold(
-                (self.n_incomplete, " for missing values"),
-                (self.n_weightless, f", {self.n_weightless:,} dropped for a weight of 0"),
-                (self.n_clusters, f"; {self.n_clusters or 0:,} clusters"),
-                (self.n_strata, f"; {self.n_strata or 0:,} strata"),
-            )
-        )
-        facts = [
-            ("Observations", counts),
-            ("Weights", self.weighting),
-            *((arm.name, arm.text()) for arm in self.arms),
-            *more,
-        ]
+    @property
+    def units_in_a_sentence(self) -> str:
+        """The units without their initial capital."""
+        return self.units[0].lower() + self.units[1:]
+
+    def report(self, answer: Sequence[Line], grid: Grid | None = None, more: Sequence[Line] = ()) -> Report:
+        """A report of this answer, followed by the study's facts and any ``more``."""
+        facts = [("Observations", self._counts_text()), ("Weights", self.weighting)]
+        facts += [(arm.name, arm.text()) for arm in self.arms]
+        facts += more
         return Report(self.estimand, answer, grid, facts, self.notes)
 
-    def estimate_line(self, digits: int | None, alongside: Sequence[float] = ()) -> list[tuple[str, str]]:
-        shown = formatter([self.estimate, *alongside], digits)(self.estimate)
-        return [] if math.isnan(self.estimate) else [("Estimate", f"{shown} with no hidden confounding")]
+    def estimate_line(self, digits: int | None, alongside: Sequence[float] = ()) -> list[Line]:
+        """The estimate's line, in the same format as the figures ``alongside`` it. It is left out if there is none."""
+        if math.isnan(self.estimate):
+            return []
+        show = formatter([self.estimate, *alongside], digits)
+        return [("Estimate", f"{show(self.estimate)} with no hidden confounding")]
+
+    def _counts_text(self) -> str:
+        text = f"{self.n_used:,} used, {self.n_incomplete:,} dropped"
+        if self.n_incomplete:
+            text += " for missing values"
+        if self.n_weightless:
+            text += f", {self.n_weightless:,} dropped for a weight of 0"
+        if self.n_clusters:
+            text += f"; {self.n_clusters:,} clusters"
+        if self.n_strata:
+            text += f"; {self.n_strata:,} strata"
+        return text
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -143,16 +159,19 @@ class Inference(Result):
     seed: int | None
     interval: str = "auto"
     _resampled: tuple[Interval, ...] = ()
-    _method: tuple[tuple[str, str], ...] = ()
+    _method: tuple[Line, ...] = ()
 
     @property
     def corrections(self) -> tuple[str, ...]:
         """The names of the corrections that the default interval applied. The `notes` say why."""
-        return tuple(dict.fromkeys(name for each in self._resampled for name in each.corrections))
+        names = [name for interval in self._resampled for name in interval.corrections]
+        return tuple(dict.fromkeys(names))
 
-    def _method_lines(self) -> Sequence[tuple[str, str]]:
-        units = ("clusters" if self._context.n_clusters else "observations") + (
-            " within strata" if self._context.n_strata else ""
-        )
-        seeded = "each table with its own seed" if self.seed is None else f"seed {self.seed}"
-        return [("Bootstrap", f"{self.n_boot:,} resamples of {units}, {seeded}")] if self.n_boot else self._method
+    def _method_lines(self) -> Sequence[Line]:
+        if not self.n_boot:
+            return self._method
+        units = "clusters" if self._context.n_clusters else "observations"
+        if self._context.n_strata:
+            units += " within strata"
+        seed = "each table with its own seed" if self.seed is None else f"seed {self.seed}"
+        return [("Bootstrap", f"{self.n_boot:,} resamples of {units}, {seed}")]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.families import name_of_family
 from cvxsens.results.plots import Axes
-from cvxsens.results.table import BoundsTable
+from cvxsens.results.table import BoundsTable, RowLabels
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,17 +46,19 @@ class Contour(BoundsTable):
         """
         from cvxsens.results.plots.contour import plot_contour
 
-        if marks is not None or self._frame[["x", "y"]].nunique().min() < 2:
+        do_both_vary = self._frame[["x", "y"]].nunique().min() > 1
+        if marks is not None or not do_both_vary:
             return super().plot(ax, marks=marks)
         return plot_contour(self._frame, self._context, self.parameters, self.level, ax, self._assumed())
 
     def _assumed(self) -> str:
-        values = self._frame[["x", "y"]].to_numpy(float).T
-        return name_of_family(self._frame["model"].tolist(), dict(zip(self.parameters, values, strict=True)))
+        x_name, y_name = self.parameters
+        x, y = self._frame[["x", "y"]].to_numpy(float).T
+        return name_of_family(self._frame["model"].tolist(), {x_name: x, y_name: y})
 
     def _bar_labels(self) -> list[list[str]]:
         x_name, y_name = self.parameters
-        return [[f"{x_name} = {x}", f"{y_name} = {y}"] for x, y in self._labels()[1]]
+        return [[f"{x_name} = {x}", f"{y_name} = {y}"] for x, y in self._labels().rows]
 
-    def _labels(self) -> tuple[list[str], list[list[str]]]:
-        return list(self.parameters), super()._labels()[1]
+    def _labels(self) -> RowLabels:
+        return RowLabels(list(self.parameters), super()._labels().rows)

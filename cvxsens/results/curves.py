@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import distinct_texts
-from cvxsens.results.table import BoundsTable, refuse_marks
+from cvxsens.results.table import BoundsTable, RowLabels, refuse_marks
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,8 +43,13 @@ class Curves(BoundsTable):
         refuse_marks(marks)
         return plot_curves(self._frame, self._context, self.level, ax, self._assumed())
 
-    def _labels(self) -> tuple[list[str], list[list[str]]]:
-        names = [arm.name for arm in self._context.arms]
-        each = len(self._frame) // len(names)
-        times = distinct_texts(self._frame["time"])
-        return ["Arm", "Time"], [[names[row // each], times[time]] for row, time in enumerate(self._frame["time"])]
+    def _labels(self) -> RowLabels:
+        arms = self._context.arms
+        times = self._frame["time"]
+        n_times = len(times) // len(arms)
+        time_texts = distinct_texts(times)
+        rows = []
+        for row, time in enumerate(times):
+            arm = arms[row // n_times]
+            rows.append([arm.name, time_texts[time]])
+        return RowLabels(["Arm", "Time"], rows)

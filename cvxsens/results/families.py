@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +12,19 @@ from cvxsens.arrays import Floats
 from cvxsens.results.report import family_name
 
 _NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)(?![\w.])")
+
+
+@dataclass(frozen=True)
+class _Name:
+    """A model's name, split into its numbers and the text before, between and after them."""
+
+    words: list[str]
+    numbers: list[str]
+
+    @classmethod
+    def of(cls, model: str) -> _Name:
+        pieces = _NUMBER.split(model)
+        return cls(words=pieces[::2], numbers=pieces[1::2])
 
 
 def name_of_family(models: Sequence[str], parameters: Mapping[str, Floats]) -> str:
@@ -21,23 +35,35 @@ def name_of_family(models: Sequence[str], parameters: Mapping[str, Floats]) -> s
     if len(set(models)) == 1:
         return models[0]
     order = np.lexsort(list(parameters.values()))
-    first, last = models[order[0]], models[order[-1]]
-    pieces = [_NUMBER.split(model) for model in models]
-    words = pieces[order[-1]][::2]
-    is_alike = np.array([own[::2] == words for own in pieces])
+    first = models[order[0]]
+    last = models[order[-1]]
+    general = _general_name(models, parameters, template=last)
+    if general != last and any(_is_argument(name, general) for name in parameters):
+        return general
+    return f"{first} to {last}"
+
+
+def _general_name(models: Sequence[str], parameters: Mapping[str, Floats], template: str) -> str:
+    """The template with each of its numbers generalised. It is unchanged if the models differ in more than numbers."""
+    words = _Name.of(template).words
+    names = [_Name.of(model) for model in models]
+    is_alike = np.array([name.words == words for name in names])
     # A set's name leaves out an argument at its default, such as a tolerance of 0.
     is_at_zero = np.any([values == 0 for values in parameters.values()], axis=0)
     if not np.all(is_alike | is_at_zero):
-        return f"{first} to {last}"
-    alike = {name: values[is_alike] for name, values in parameters.items()}
-    numbers = np.array([own[1::2] for own in pieces if own[::2] == words])
-    arguments = [_argument(texts, alike) for texts in numbers.T]
-    general = "".join(word + argument for word, argument in zip(words, [*arguments, ""], strict=True))
-    for name, values in alike.items():
-        if np.ptp(values) == 0 and np.ptp(parameters[name]) > 0:
-            general = family_name(general, name, values[0])
-    is_named = general != last and any(re.search(rf"\b{re.escape(name)}\b(?![=(])", general) for name in parameters)
-    return general if is_named else f"{first} to {last}"
+        return template
+
+    alike_parameters = {parameter: values[is_alike] for parameter, values in parameters.items()}
+    numbers = np.array([name.numbers for name in names if name.words == words])
+    general = words[0]
+    for texts, word in zip(numbers.T, words[1:], strict=True):
+        general += _argument(texts, alike_parameters) + word
+
+    # A parameter with just one value besides 0 has so far been taken for a fixed number.
+    for parameter, values in alike_parameters.items():
+        if np.ptp(values) == 0 and np.ptp(parameters[parameter]) > 0:
+            general = family_name(general, parameter, values[0])
+    return general
 
 
 def _argument(texts: Sequence[str], parameters: Mapping[str, Floats]) -> str:
@@ -49,3 +75,8 @@ def _argument(texts: Sequence[str], parameters: Mapping[str, Floats]) -> str:
         if np.allclose(numbers, values, rtol=1e-5, atol=0):  # A name shows six digits.
             return name
     return f"{min(texts, key=float)} to {max(texts, key=float)}"
+
+
+def _is_argument(parameter: str, family: str) -> bool:
+    """Whether the parameter stands in the family's name as a value, and not only as a keyword or a function."""
+    return re.search(rf"\b{re.escape(parameter)}\b(?![=(])", family) is not None

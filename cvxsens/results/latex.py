@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from cvxsens.results.report import Grid, Report
 
@@ -28,65 +30,106 @@ _SPELLINGS = (
     # The typewriter font has a straight quotation mark in every encoding, and babel cannot take this for a shorthand.
     | {'"': r"\texttt{\char34}", "'": r"\textquotesingle{}", "−": r"\ensuremath{-}"}
 )
-_PIECES = re.compile(r"(?P<negative>(?<![^\s\[(])-\d+(?:,\d{3})*(?:\.\d+)?)|(?P<ligature>-(?=-)|,(?=,))|.")
+_NEGATIVE_NUMBER = r"(?<![^\s\[(])-\d+(?:,\d{3})*(?:\.\d+)?"
+_START_OF_LIGATURE = r"-(?=-)|,(?=,)"
+_PIECES = re.compile(f"(?P<negative>{_NEGATIVE_NUMBER})|(?P<ligature>{_START_OF_LIGATURE})|.")
+_SCRIPT_COMMANDS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
+_INVISIBLE_CATEGORIES = ("Cc", "Cf")
+
 _CHARACTERS_IN_A_LINE = {r"\small": 78, r"\footnotesize": 88, r"\scriptsize": 100}
+_WRAPPED_WIDTH = 24
+"""The characters to which a column of labels may be wrapped before the type shrinks."""
 
 
 def escape(text: str) -> str:
     """One line that prints as the text. Letters of other scripts are left for the document's fonts."""
-    return _PIECES.sub(_spelt, " ".join(unicodedata.normalize("NFC", text).split()))
+    words = unicodedata.normalize("NFC", text).split()
+    return _PIECES.sub(_spelt, " ".join(words))
 
 
-def _spelt(found: re.Match[str]) -> str:
-    piece = found[0]
-    if found["negative"]:
-        return rf"\ensuremath{{{piece.replace(',', '{,}')}}}"
-    if found["ligature"]:
+def _spelt(match: re.Match[str]) -> str:
+    """The LaTeX for one character, or for a negative number."""
+    piece = match.group()
+    if match["negative"]:
+        number = piece.replace(",", "{,}")
+        return rf"\ensuremath{{{number}}}"
+    if match["ligature"]:
         return piece + "{}"
     if piece in _SPELLINGS:
         return _SPELLINGS[piece]
-    kind = unicodedata.decomposition(piece).partition(" ")[0]
-    if kind in ("<super>", "<sub>"):
-        return rf"\text{kind[1:-1]}script{{{escape(unicodedata.normalize('NFKC', piece))}}}"
-    return "" if unicodedata.category(piece) in ("Cc", "Cf") else piece
+    tag, _, _ = unicodedata.decomposition(piece).partition(" ")
+    if tag in _SCRIPT_COMMANDS:
+        plain = unicodedata.normalize("NFKC", piece)
+        return f"{_SCRIPT_COMMANDS[tag]}{{{escape(plain)}}}"
+    if unicodedata.category(piece) in _INVISIBLE_CATEGORIES:
+        return ""
+    return piece
 
 
 def latex(report: Report, details: bool) -> str:
-    grid, above, below = report.for_paper(details)
+    report = report.for_paper(details)
     lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(report.title)}}}", r"\smallskip"]
-    lines += _tabular(grid) if grid else []
-    if remarks := [rf"\textit{{{escape(label)}:}} {escape(text)}\par" for label, text in above + below]:
-        lines += [
-            r"\par\medskip",
-            r"\begin{minipage}{\linewidth}\footnotesize\raggedright",
-            *remarks,
-            r"\end{minipage}",
-        ]
-    return "\n".join([*lines, r"\end{table}", ""])
+    if report.grid:
+        lines += _tabular(report.grid)
+    remarks = [*report.answer, *report.facts]
+    if remarks:
+        lines += [r"\par\medskip", r"\begin{minipage}{\linewidth}\footnotesize\raggedright"]
+        lines += [rf"\textit{{{escape(label)}:}} {escape(text)}\par" for label, text in remarks]
+        lines.append(r"\end{minipage}")
+    lines.append(r"\end{table}")
+    return "\n".join(lines) + "\n"
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The size of a table's type, and the column, if any, that is wrapped to ``share`` of the line."""
+
+    size: str
+    wrapped_column: int | None = None
+    share: float = 1.0
+
+
+def _layout(grid: Grid) -> _Layout:
+    """The type shrinks, and then the widest column of labels wraps, to fit the line of a plain article."""
+    widths = [width + 2 for width in grid.widths()]
+    widest_label = max(widths[: grid.labels], default=widths[0])
+    others = sum(widths) - widest_label
+    size = _largest_size(others + min(widest_label, _WRAPPED_WIDTH))
+    capacity = _CHARACTERS_IN_A_LINE[size]
+    share = max(1 - others / capacity - 0.03, 0.15)
+    if grid.labels > 0 and sum(widths) > capacity and widest_label > share * capacity:
+        return _Layout(size, widths.index(widest_label), share)
+    return _Layout(size)
+
+
+def _largest_size(n_characters: int) -> str:
+    for size, capacity in _CHARACTERS_IN_A_LINE.items():
+        if n_characters <= capacity:
+            return size
+    return r"\scriptsize"
 
 
 def _tabular(grid: Grid) -> list[str]:
-    """The type shrinks, and then the widest column of labels wraps, to fit the line of a plain article."""
-    widths = [max(map(len, column)) + 2 for column in zip(grid.header, *grid.rows, strict=True)]
-    widest = max(range(grid.labels), key=widths.__getitem__, default=0)
-    others = sum(widths) - widths[widest]
-    needed = others + min(widths[widest], 24)
-    size = next((size for size, capacity in _CHARACTERS_IN_A_LINE.items() if needed <= capacity), r"\scriptsize")
-    capacity = _CHARACTERS_IN_A_LINE[size]
-    share = max(1 - others / capacity - 0.03, 0.15)
-    wraps = grid.labels > 0 and sum(widths) > capacity and widths[widest] > share * capacity
-
-    def line(row: list[str]) -> str:
-        cells = list(map(escape, row))
-        if wraps:
-            cells[widest] = rf"\parbox[t]{{{share:.2f}\linewidth}}{{\raggedright {cells[widest]}\strut}}"
-        # The previous line's \\ would take these for its own arguments.
-        return ("{}" if cells[0].startswith(("[", "*")) else "") + " & ".join(cells) + r" \\"
-
-    columns = "l" * grid.labels + "r" * (len(widths) - grid.labels)
-    head = [line(list(grid.header)), r"\hline"] if any(grid.header) else []
-    opening = [
-        size + r"\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.15}",
-        rf"\begin{{tabular}}{{{columns}}}",
+    layout = _layout(grid)
+    alignments = ("l" * grid.labels).ljust(len(grid.header), "r")
+    lines = [
+        layout.size + r"\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.15}",
+        rf"\begin{{tabular}}{{{alignments}}}",
+        r"\hline",
     ]
-    return [*opening, r"\hline", *head, *(line(list(row)) for row in grid.rows), r"\hline", r"\end{tabular}"]
+    if any(grid.header):
+        lines += [_row(grid.header, layout), r"\hline"]
+    lines += [_row(row, layout) for row in grid.rows]
+    return [*lines, r"\hline", r"\end{tabular}"]
+
+
+def _row(texts: Sequence[str], layout: _Layout) -> str:
+    cells = list(map(escape, texts))
+    column = layout.wrapped_column
+    if column is not None:
+        cells[column] = rf"\parbox[t]{{{layout.share:.2f}\linewidth}}{{\raggedright {cells[column]}\strut}}"
+    row = " & ".join(cells) + r" \\"
+    if row.startswith(("[", "*")):
+        # The previous line's \\ would take these for its own arguments.
+        return "{}" + row
+    return row

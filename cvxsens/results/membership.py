@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvxsens.errors import listing
 from cvxsens.results.printable import Printable
-from cvxsens.results.report import Grid, Report, notes_that_hold
+from cvxsens.results.report import Grid, Report
 
 _MOST_SHOWN = 20
 
@@ -26,8 +26,8 @@ class Membership(Printable):
 
     Examples
     --------
-    >>> found = cs.OddsRatio(1.5).contains(study, study.bounds(cs.OddsRatio(2)).weights["lower"])
-    >>> bool(found), found.to_frame()["term"].unique().tolist()
+    >>> membership = cs.OddsRatio(1.5).contains(study, study.bounds(cs.OddsRatio(2)).weights["lower"])
+    >>> bool(membership), membership.to_frame()["term"].unique().tolist()
     (False, ['lower limits', 'upper limits'])
     """
 
@@ -53,25 +53,36 @@ class Membership(Printable):
         return self._breaches.copy()
 
     def _report(self, digits: int | None = None) -> Report:
-        shown = self._breaches.head(_MOST_SHOWN)
-        rows = [
-            [
-                "all" if level is None else str(level),
-                name,
-                term,
-                f"{by:.3g}" if digits is None else f"{by:.{digits}f}",
-                f"{count:,}",
-                listing(labels[:3]),
-            ]
-            for level, name, term, by, count, labels in shown.itertuples(index=False)
-        ]
-        grid = Grid(["level", "set", "term", "by", "observations", "such as"], rows, 3) if rows else None
-        facts = [("Checked", f"{listing(self._arms) or 'no arm'}, to a relative tolerance of {self.tolerance:g}")]
-        neither = ", which is the nearer: the weights are in neither" if self._tried_both and rows else ""
-        hidden = len(self._breaches) - len(shown)
-        notes = notes_that_hold(
-            (self.side is not None, f"Each bound has its own set. This is the {self.side} bound's{neither}."),
-            (hidden > 0, f"{hidden:,} more are broken. to_frame() lists them all."),
-            (not self._arms, "The set holds in no arm that this estimand weights, so it says nothing of any weights."),
+        verdict = "in" if self else "not in"
+        arms = listing(self._arms) or "no arm"
+        return Report(
+            title=f"The weights are {verdict} {self.model}.",
+            answer=[],
+            grid=None if self else self._grid(digits),
+            facts=[("Checked", f"{arms}, to a relative tolerance of {self.tolerance:g}")],
+            notes=self._notes(),
         )
-        return Report(f"The weights are {'in' if self else 'not in'} {self.model}.", [], grid, facts, notes)
+
+    def _grid(self, digits: int | None) -> Grid:
+        pattern = ".3g" if digits is None else f".{digits}f"
+        shown = self._breaches.head(_MOST_SHOWN)
+        rows = []
+        for level, set_name, term, violation, count, observations in shown.itertuples(index=False):
+            arm = "all" if level is None else str(level)
+            examples = listing(observations[:3])
+            rows.append([arm, set_name, term, format(violation, pattern), f"{count:,}", examples])
+        return Grid(["level", "set", "term", "by", "observations", "such as"], rows, labels=3)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.side is not None:
+            note = f"Each bound has its own set. This is the {self.side} bound's"
+            if self._tried_both and not self:
+                note += ", which is the nearer: the weights are in neither"
+            notes.append(note + ".")
+        n_hidden = len(self._breaches) - _MOST_SHOWN
+        if n_hidden > 0:
+            notes.append(f"{n_hidden:,} more are broken. to_frame() lists them all.")
+        if not self._arms:
+            notes.append("The set holds in no arm that this estimand weights, so it says nothing of any weights.")
+        return notes

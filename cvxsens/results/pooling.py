@@ -1,33 +1,36 @@
 """One result from the same analysis of several completed tables."""
 
+# Pooling rebuilds a result from the private fields of several.
+# ruff: noqa: SLF001
+
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from statistics import fmean
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from cvxsens.containers import grouped
-from cvxsens.errors import ModelError, refuse_any, warn
+from cvxsens.errors import ModelError, warn
+from cvxsens.results.averaging import mean_effect, pooled_arm, shared_notes
 from cvxsens.results.bounds import Bounds
-from cvxsens.results.context import ArmFacts, Context, EventCounts
-from cvxsens.results.interval import Interval, interval_columns, tabulated, too_few_resamples
-from cvxsens.results.report import notes_that_hold
+from cvxsens.results.context import Context
+from cvxsens.results.interval import Interval, interval_columns, joint_status, tabulated, too_few_resamples
+from cvxsens.results.subgroups import Subgroups
 from cvxsens.results.table import BoundsTable
 
-Pooled = TypeVar("Pooled", bound=Bounds | BoundsTable)
-Fields = dict[str, Any]
+Poolable = Bounds | BoundsTable
+Pooled = TypeVar("Pooled", bound=Poolable)
 
 _FEW_TABLES = 10
 _SHARED_SEED = (
     "Some of the tables were analysed with the same seed, so they repeat the same resamples, and the interval rests on "
     "fewer than it seems to. Give each table its own seed."
 )
-_AVERAGED = ("lower", "upper", "estimate")
+_AVERAGED_COLUMNS = ("lower", "upper", "estimate")
+_LABEL_COLUMNS = ("first", "second", "subgroup", "level", "time", "value", "model")
 
 
 def pool(results: Iterable[Pooled]) -> Pooled:
@@ -59,193 +62,195 @@ def pool(results: Iterable[Pooled]) -> Pooled:
     --------
     >>> table = cs.datasets.nhefs()
     >>> completed = [table.fillna({"wt82_71": gain}) for gain in (0, 5)]  # Stand-ins for real imputations.
-    >>> studies = [cs.Study(each, outcome="wt82_71", treatment="qsmk", covariates="age + wt71") for each in completed]
-    >>> cs.pool(each.bounds(cs.OddsRatio(1.2), n_boot=100, seed=seed) for seed, each in enumerate(studies)).n_boot
+    >>> studies = [cs.Study(data, outcome="wt82_71", treatment="qsmk", covariates="age + wt71") for data in completed]
+    >>> cs.pool(study.bounds(cs.OddsRatio(1.2), n_boot=100, seed=seed) for seed, study in enumerate(studies)).n_boot
     200
     """
     checked = _checked(results)
-    parts = [{field.name: getattr(result, field.name) for field in fields(result)} for result in checked]
-    _refuse_mismatches(parts)
-    intervals = [_joined(row) for row in zip(*(part["_resampled"] for part in parts), strict=True)]
-    merged = _one_model(parts, intervals[0]) if isinstance(checked[0], Bounds) else _table(parts, intervals)
-    seeds = {part["seed"] for part in parts}
-    context = _context(parts)
-    if parts[0]["n_boot"] and len(seeds) < len(parts):
+    _refuse_mismatches(checked)
+    pooled: Poolable
+    if isinstance(checked[0], Bounds):
+        pooled = _pooled_bounds(cast(list[Bounds], checked))
+    else:
+        pooled = _pooled_table(cast(list[BoundsTable], checked))
+
+    n_boot = sum(result.n_boot for result in checked)
+    seeds = {result.seed for result in checked}
+    context = _pooled_context(checked)
+    if n_boot and len(seeds) < len(checked):
         warn(_SHARED_SEED)
         context = replace(context, notes=(*context.notes, _SHARED_SEED))
-    merged |= {"n_boot": sum(part["n_boot"] for part in parts), "seed": seeds.pop() if len(seeds) == 1 else None}
-    return replace(checked[0], _context=context, **merged)  # type: ignore[return-value]
+    seed = seeds.pop() if len(seeds) == 1 else None
+    return cast(Pooled, replace(pooled, n_boot=n_boot, seed=seed, _context=context))
 
 
-def _checked(results: Any) -> list[Any]:
+def _checked(results: object) -> list[Poolable]:
     if isinstance(results, Mapping | str | pd.DataFrame) or not isinstance(results, Iterable):
         raise ModelError(f"pool takes a list of results, one for each completed table, not a {type(results).__name__}.")
-    results = list(results)
-    others = [type(each).__name__ for each in results if not isinstance(each, Bounds | BoundsTable)]
-    kinds = dict.fromkeys(type(each).__name__ for each in results)
-    refuse_any(
-        (not results, "pool got no results. Give it one for each completed table."),
-        (
-            others,
-            f"pool joins the resamples of bounds, sweeps and other tables of bounds, not a {''.join(others[:1])}. For "
-            "a sensitivity value, pool a fine sweep and read where its interval reaches the null.",
-        ),
-        (len(kinds) > 1, f"pool needs results of one kind, and got {' and '.join(kinds)}."),
-    )
-    return results
+    listed = list(results)
+    if not listed:
+        raise ModelError("pool got no results. Give it one for each completed table.")
+    for result in listed:
+        if not isinstance(result, Poolable):
+            raise ModelError(
+                f"pool joins the resamples of bounds, sweeps and other tables of bounds, not a {type(result).__name__}."
+                " For a sensitivity value, pool a fine sweep and read where its interval reaches the null."
+            )
+    kinds = dict.fromkeys(type(result).__name__ for result in listed)
+    if len(kinds) > 1:
+        raise ModelError(f"pool needs results of one kind, and got {' and '.join(kinds)}.")
+    return listed
 
 
-def _identity(part: Fields) -> dict[str, Any]:
-    """What the same analysis of another completed table would share."""
-    context = part["_context"]
-    shared: dict[str, Any] = {
-        "estimand": context.estimand,
-        "weights": context.weighting,
-        "number of observations": context.n_used,
-        **{f"{name} argument": value for name, value in context.question.items()},
-        "clusters and strata": (context.n_clusters, context.n_strata),
-        **{name: part[name] for name in ("model", "by", "parameter", "n_boot", "level", "interval") if name in part},
-    }
-    if "_frame" in part:
-        frame = part["_frame"]
-        names = [name for name in ("first", "second", "subgroup", "level", "time", "value", "model") if name in frame]
-        shared["number of rows in the result"] = len(frame)
-        shared |= {f"row {place}": row for place, row in enumerate(frame[names].itertuples(index=False, name=None))}
-    return shared
-
-
-def _refuse_mismatches(parts: Sequence[Fields]) -> None:
-    if not all(part["_resampled"] for part in parts):
+def _refuse_mismatches(results: Sequence[Poolable]) -> None:
+    if not all(result._resampled for result in results):
         raise ModelError("These intervals do not come from resamples, so pool cannot join them. Pool a sweep instead.")
-    first, *others = map(_identity, parts)
-    for place, other in enumerate(others, 1):
-        for name in first:
-            if first[name] != other.get(name):
+    first, *others = map(_specification, results)
+    for position, other in enumerate(others, 1):
+        for name, expected in first.items():
+            actual = other.get(name)
+            if expected != actual:
                 raise ModelError(
-                    f"Results 0 and {place} differ in their {name}: {first[name]!r} against {other.get(name)!r}. pool "
-                    "needs the same analysis of the same observations in each completed table."
+                    f"Results 0 and {position} differ in their {name}: {expected!r} against {actual!r}. pool needs "
+                    "the same analysis of the same observations in each completed table."
                 )
 
 
-def _joined(intervals: Sequence[Interval]) -> Interval:
-    arrays = [name for name, value in vars(intervals[0]).items() if isinstance(value, np.ndarray)]
-    joined: Fields = {name: np.concatenate([getattr(each, name) for each in intervals]) for name in arrays}
-    corrections = {name: reason for each in intervals for name, reason in each.corrections.items()}
-    return replace(intervals[0], **joined, corrections=corrections, separated=sum(each.separated for each in intervals))
-
-
-def _average(values: Sequence[Any], is_ratio: bool = False) -> Any:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.exp(np.mean(np.log(values), axis=0)) if is_ratio else np.mean(values, axis=0)
-
-
-def _solvers(names: Iterable[str]) -> str:
-    return " and ".join(dict.fromkeys(solver for name in names for solver in name.split(" and ") if solver))
-
-
-def _one_model(parts: Sequence[Fields], interval: Interval) -> Fields:
-    is_ratio, arms = parts[0]["_context"].is_ratio, parts[0]["_arms"].copy()
-    arms[["lower", "upper"]] = _average([part["_arms"][["lower", "upper"]] for part in parts])
-
-    def stacked(name: str) -> pd.DataFrame:
-        return pd.concat([part[name].assign(imputation=place) for place, part in enumerate(parts)])
-
-    return {
-        **{side: float(_average([part[side] for part in parts], is_ratio)) for side in ("lower", "upper")},
-        **interval_columns(interval),
-        "n_infeasible": interval.n_infeasible,
-        "solver": _solvers(part["solver"] for part in parts),
-        "_resampled": (interval,),
-        "_arms": arms,
-        "_weights": stacked("_weights"),
-        "_duals": stacked("_duals").reset_index(drop=True),
+def _specification(result: Poolable) -> dict[str, object]:
+    """What the same analysis of another completed table would share, by the name that an error gives it."""
+    context = result._context
+    shared: dict[str, object] = {
+        "estimand": context.estimand,
+        "weights": context.weighting,
+        "number of observations": context.n_used,
     }
+    for name, value in context.question.items():
+        shared[f"{name} argument"] = value
+    shared["clusters and strata"] = (context.n_clusters, context.n_strata)
+
+    if isinstance(result, Subgroups):
+        shared["by"] = result.by
+    if isinstance(result, Bounds):
+        shared["model"] = result.model
+    else:
+        shared["parameter"] = result.parameter
+    shared |= {"n_boot": result.n_boot, "level": result.level, "interval": result.interval}
+
+    if isinstance(result, BoundsTable):
+        frame = result._frame
+        labels = frame[[name for name in _LABEL_COLUMNS if name in frame]]
+        shared["number of rows in the result"] = len(frame)
+        for position, row in enumerate(labels.itertuples(index=False, name=None)):
+            shared[f"row {position}"] = row
+    return shared
 
 
-def _table(parts: Sequence[Fields], intervals: Sequence[Interval]) -> Fields:
-    is_ratio, rows = parts[0]["_context"].is_ratio, []
-    for versions in zip(*(part["_frame"].to_dict("records") for part in parts), strict=True):
-        row = dict(versions[0])
-        row |= {name: _average([each[name] for each in versions], is_ratio) for name in _AVERAGED if name in row}
-        row |= {"n": round(_average([each["n"] for each in versions]))} if "n" in row else {}
-        row["status"] = next((each["status"] for each in versions if each["status"] != "optimal"), "optimal")
-        rows.append(row | {"solver": _solvers(each["solver"] for each in versions)})
-    return tabulated(rows, intervals)
-
-
-def _context(parts: Sequence[Fields]) -> Context:
-    contexts: list[Context] = [part["_context"] for part in parts]
-    first = contexts[0]
+def _pooled_bounds(results: Sequence[Bounds]) -> Bounds:
+    first = results[0]
+    is_ratio = first._context.is_ratio
+    (interval,) = _joined_intervals(results)
+    sides = ["lower", "upper"]
+    arms = first.arms
+    with np.errstate(invalid="ignore"):
+        arms[sides] = np.mean([result._arms[sides] for result in results], axis=0)
     return replace(
         first,
-        estimate=float(_average([context.estimate for context in contexts], first.is_ratio)),
-        arms=tuple(map(_arm_facts, zip(*(context.arms for context in contexts), strict=True))),
-        notes=tuple(filter(None, [*_on_pooling(parts), *_shared_notes(parts)])),
+        lower=mean_effect([result.lower for result in results], is_ratio),
+        upper=mean_effect([result.upper for result in results], is_ratio),
+        **interval_columns(interval),
+        n_infeasible=interval.n_infeasible,
+        solver=_joined_solvers(result.solver for result in results),
+        _resampled=(interval,),
+        _arms=arms,
+        _weights=_stacked(result._weights for result in results),
+        _duals=_stacked(result._duals for result in results).reset_index(drop=True),
     )
 
 
-def _arm_facts(versions: Sequence[ArmFacts]) -> ArmFacts:
+def _pooled_table(results: Sequence[BoundsTable]) -> BoundsTable:
+    is_ratio = results[0]._context.is_ratio
+    tables = [result._frame.to_dict("records") for result in results]
+    rows = []
+    for versions in zip(*tables, strict=True):
+        row = dict(versions[0])
+        for name in _AVERAGED_COLUMNS:
+            if name in row:
+                row[name] = mean_effect([version[name] for version in versions], is_ratio)
+        if "n" in row:
+            row["n"] = round(fmean(version["n"] for version in versions))
+        row["status"] = joint_status(version["status"] for version in versions)
+        row["solver"] = _joined_solvers(version["solver"] for version in versions)
+        rows.append(row)
+    return replace(results[0], **tabulated(rows, _joined_intervals(results)))
+
+
+def _joined_intervals(results: Sequence[Poolable]) -> list[Interval]:
+    """For each row of the results, the interval from all the tables' resamples together."""
+    by_table = [result._resampled for result in results]
+    return [_joined(versions) for versions in zip(*by_table, strict=True)]
+
+
+def _joined(intervals: Sequence[Interval]) -> Interval:
+    corrections: dict[str, str] = {}
+    for interval in intervals:
+        corrections |= interval.corrections
     return replace(
-        versions[0],
-        n=round(_average([each.n for each in versions])),
-        least=float(np.fmin.reduce([each.least for each in versions])),
-        most=float(np.fmax.reduce([each.most for each in versions])),
-        effective_size=float(_average([each.effective_size for each in versions])),
-        n_missing_outcomes=_mean_count([arm.n_missing_outcomes for arm in versions]),
-        events=_mean_events([arm.events for arm in versions]),
-        events_by_horizon=_mean_events([arm.events_by_horizon for arm in versions]),
-        n_competing_events=_mean_count([arm.n_competing_events for arm in versions]),
+        intervals[0],
+        replicates=np.concatenate([interval.replicates for interval in intervals]),
+        corrected=np.concatenate([interval.corrected for interval in intervals]),
+        status=np.concatenate([interval.status for interval in intervals]),
+        corrections=corrections,
+        separated=sum(interval.separated for interval in intervals),
     )
 
 
-def _mean_count(versions: Sequence[int | None]) -> int | None:
-    counts = [count for count in versions if count is not None]
-    return round(fmean(counts)) if counts else None
+def _joined_solvers(descriptions: Iterable[str]) -> str:
+    """Each solver once, from descriptions that may each name several."""
+    solvers = []
+    for description in descriptions:
+        solvers += description.split(" and ")
+    distinct = dict.fromkeys(filter(None, solvers))
+    return " and ".join(distinct)
 
 
-def _mean_events(versions: Sequence[EventCounts | None]) -> EventCounts | None:
-    counts = [count for count in versions if count is not None]
-    if not counts:
-        return None
-    n_events = fmean(count.n_events for count in counts)
-    n_censored = fmean(count.n_censored for count in counts)
-    return EventCounts(round(n_events), round(n_censored))
+def _stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([frame.assign(imputation=position) for position, frame in enumerate(frames)])
 
 
-def _on_pooling(parts: Sequence[Fields]) -> list[str]:
-    first, count = parts[0], len(parts)
-    tables = f"{count} completed table{'' if count == 1 else 's'}"
-    mean = "geometric means" if first["_context"].is_ratio else "means"
-    joined = ", and the interval joins their resamples" if first["n_boot"] else ""
-    bounds = [
-        part["_frame"][["lower", "upper"]] if "_frame" in part else [part["lower"], part["upper"]] for part in parts
+def _pooled_context(results: Sequence[Poolable]) -> Context:
+    first = results[0]
+    contexts = [result._context for result in results]
+    estimate = mean_effect([context.estimate for context in contexts], first._context.is_ratio)
+    arms_by_table = [context.arms for context in contexts]
+    arms = tuple(pooled_arm(versions) for versions in zip(*arms_by_table, strict=True))
+
+    # One table's resamples may be too few where all the tables' together are enough.
+    outdated = too_few_resamples(first.n_boot, first.level)
+    notes_by_table = [[note for note in context.notes if note != outdated] for context in contexts]
+    notes = _notes_on_pooling(results) + shared_notes(notes_by_table)
+    return replace(first._context, estimate=estimate, arms=arms, notes=tuple(filter(None, notes)))
+
+
+def _notes_on_pooling(results: Sequence[Poolable]) -> list[str]:
+    first = results[0]
+    count = len(results)
+    tables = "1 completed table" if count == 1 else f"{count} completed tables"
+    method = "geometric means" if first._context.is_ratio else "means"
+    if first.n_boot:
+        method += ", and the interval joins their resamples"
+    notes = [
+        f"Pooled from {tables}: the bounds are their {method}. This assumes that values are missing at random and "
+        "were imputed properly."
     ]
-    return [
-        f"Pooled from {tables}: the bounds are their {mean}{joined}. This assumes that values are missing at random "
-        "and were imputed properly.",
-        *notes_that_hold(
-            (first["n_boot"] and count < _FEW_TABLES, f"With only {tables} the interval may be too short."),
-            (first["n_boot"], too_few_resamples(first["n_boot"] * count, first["level"])),
-            (
-                count > 1 and all(np.array_equal(bounds[0], other, equal_nan=True) for other in bounds[1:]),
-                "Every table gave the same bounds. Check that the tables differ in a column that the study reads.",
-            ),
-        ),
-    ]
-
-
-def _shared_notes(parts: Sequence[Fields]) -> list[str]:
-    """Notes that differ only in their figures are given once, in the words of the first table that has them."""
-    kinds = grouped(
-        (re.sub(r"\d[\d.,]*(e-?\d+)?", "", note), (place, note))
-        for place, part in enumerate(parts)
-        for note in part["_context"].notes
-        if note != too_few_resamples(part["n_boot"], part["level"])
-    )
-    notes = []
-    for by_table in map(grouped, kinds.values()):
-        place, first = next(iter(by_table.items()))
-        is_everywhere = len(by_table) == len(parts) and all(own == first for own in by_table.values())
-        where = "" if is_everywhere else f"In {len(by_table)} of the tables (here table {place}): "
-        notes += [where + note for note in first]
+    if first.n_boot:
+        if count < _FEW_TABLES:
+            notes.append(f"With only {tables} the interval may be too short.")
+        notes.append(too_few_resamples(first.n_boot * count, first.level))
+    if count > 1 and _have_same_bounds(results):
+        notes.append("Every table gave the same bounds. Check that the tables differ in a column that the study reads.")
     return notes
+
+
+def _have_same_bounds(results: Sequence[Poolable]) -> bool:
+    first, *others = [result.to_frame()[["lower", "upper"]] for result in results]
+    return all(np.array_equal(first, other, equal_nan=True) for other in others)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
 import textwrap
@@ -13,104 +12,135 @@ from html import escape
 _WIDTH = 100
 _DEEPEST_INDENT = 50
 
+Line = tuple[str, str]
+"""A label and its text. A line with an empty label continues the one above it."""
+
 
 @dataclass(frozen=True)
 class Grid:
-    """A table of text whose first ``labels`` columns are set to the left."""
+    """A table of text. Its first ``labels`` columns are aligned to the left, and the rest to the right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1
 
+    def widths(self) -> list[int]:
+        """The length of the longest cell in each column."""
+        columns = zip(self.header, *self.rows, strict=True)
+        return [max(map(len, column)) for column in columns]
+
+    def padded(self, cells: Sequence[str], widths: Sequence[int], fill: str = " ") -> list[str]:
+        """One row's cells, each aligned within its column's width."""
+        return [
+            cell.ljust(width, fill) if column < self.labels else cell.rjust(width, fill)
+            for column, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        ]
+
 
 @dataclass(frozen=True)
 class Report:
+    """What a result says, in the order in which it is printed. ``facts`` describe the study and the method."""
+
     title: str
-    answer: Sequence[tuple[str, str]]
+    answer: Sequence[Line]
     grid: Grid | None
-    facts: Sequence[tuple[str, str]]
+    facts: Sequence[Line]
     notes: Sequence[str]
 
     def text(self) -> str:
-        indents = (len(label) + 2 for label, _ in [*self.answer, *self.facts])
-        indent = max((each for each in indents if each <= _DEEPEST_INDENT), default=2)
+        indents = [len(label) + 2 for label, _ in [*self.answer, *self.facts]]
+        indent = max((indent for indent in indents if indent <= _DEEPEST_INDENT), default=2)
+        answer = _lines_text(self.answer, indent)
+        grid = _grid_text(self.grid) if self.grid else []
+        facts = _lines_text(self.facts, indent)
         notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent="  ") for note in self.notes]
-        blocks = [
-            [self.title],
-            _pairs_text(self.answer, indent),
-            _grid_text(self.grid),
-            _pairs_text(self.facts, indent),
-            notes,
-        ]
+        blocks = [[self.title], answer, grid, facts, notes]
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
     def html(self) -> str:
-        parts = [f"<p><strong>{escape(self.title)}</strong></p>", _pairs_html(self.answer)]
+        body = f"<p><strong>{escape(self.title)}</strong></p>"
+        body += _lines_html(self.answer)
         if self.grid:
-            rows = [_row_html("th", self.grid.header, self.grid.labels)]
-            rows += [_row_html("td", row, self.grid.labels) for row in self.grid.rows]
-            parts.append(f"<table><thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>")
-        parts += [_pairs_html(self.facts), *(f"<p><em>Note:</em> {escape(note)}</p>" for note in self.notes)]
+            body += _grid_html(self.grid)
+        body += _lines_html(self.facts)
+        for note in self.notes:
+            body += f"<p><em>Note:</em> {escape(note)}</p>"
         # The classes keep MathJax from reading a pair of dollar signs as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
-    def for_paper(self, details: bool) -> tuple[Grid | None, list[tuple[str, str]], list[tuple[str, str]]]:
-        """One table, the remarks that say how to read it, and the rest. With no grid, the answer is the table."""
-        rest = [*(self.facts if details else []), *(("Note", note) for note in self.notes)]
-        if self.grid is None and self.answer:
-            return Grid(["", ""], self.answer, labels=2), [], _labelled(rest)
-        return self.grid, _labelled(self.answer), _labelled(rest)
+    def for_paper(self, details: bool) -> Report:
+        """The report laid out around one table, with a label on every line and the notes among the facts.
 
-
-def _labelled(pairs: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
-    """A line with no label continues the one above it."""
-    return list(itertools.accumulate(pairs, lambda above, line: (line[0] or above[0], line[1]), initial=("Note", "")))[
-        1:
-    ]
-
-
-def _pairs_text(pairs: Sequence[tuple[str, str]], indent: int) -> list[str]:
-    """A label that does not fit in the indent stands above its text."""
-    lines = []
-    for label, text in pairs:
-        is_long = len(label) + 2 > indent
-        if is_long:
-            lines.append(textwrap.fill(label, _WIDTH, break_on_hyphens=False, break_long_words=False))
-        lines.append(
-            textwrap.fill(
-                text,
-                _WIDTH,
-                initial_indent=("" if is_long else label).ljust(indent),
-                subsequent_indent=" " * (indent + 2),
-                break_on_hyphens=False,
-                break_long_words=False,
-            )
-        )
-    return lines
+        If there is no grid, the answer becomes the table. Without ``details``, only the notes are left as facts.
+        """
+        facts = list(self.facts) if details else []
+        facts += [("Note", note) for note in self.notes]
+        answer = self.answer
+        grid = self.grid
+        if grid is None and answer:
+            grid = Grid(["", ""], answer, labels=2)
+            answer = []
+        return Report(self.title, _all_labelled(answer), grid, _all_labelled(facts), notes=[])
 
 
-def _grid_text(grid: Grid | None) -> list[str]:
-    if grid is None:
-        return []
-    widths = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
-    return [
-        "  ".join(
-            (cell.ljust if place < grid.labels else cell.rjust)(widths[place]) for place, cell in enumerate(row)
-        ).rstrip()
-        for row in [grid.header, ["-" * width for width in widths], *grid.rows]
-    ]
+def _all_labelled(lines: Sequence[Line]) -> list[Line]:
+    """The same lines, where each empty label repeats the one above it."""
+    labelled = []
+    last_label = "Note"
+    for label, text in lines:
+        last_label = label or last_label
+        labelled.append((last_label, text))
+    return labelled
 
 
-def _row_html(tag: str, cells: Sequence[str], labels: int) -> str:
-    parts = [
-        f'<{tag} style="text-align:{"left" if place < labels else "right"}">{escape(cell)}</{tag}>'
-        for place, cell in enumerate(cells)
-    ]
-    return f"<tr>{''.join(parts)}</tr>"
+def _lines_text(lines: Sequence[Line], indent: int) -> list[str]:
+    """Each line as a wrapped paragraph. A label that does not fit in the indent stands above its text."""
+    paragraphs = []
+    for label, text in lines:
+        if len(label) + 2 > indent:
+            paragraphs.append(_wrapped(label))
+            label = ""
+        paragraphs.append(_wrapped(text, first_indent=label.ljust(indent), later_indent=" " * (indent + 2)))
+    return paragraphs
 
 
-def _pairs_html(pairs: Sequence[tuple[str, str]]) -> str:
-    return f"<table>{''.join(_row_html('td', pair, 2) for pair in pairs)}</table>" if pairs else ""
+def _wrapped(text: str, first_indent: str = "", later_indent: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=later_indent,
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def _grid_text(grid: Grid) -> list[str]:
+    widths = grid.widths()
+    rule = ["-" * width for width in widths]
+    rows = [grid.header, rule, *grid.rows]
+    return ["  ".join(grid.padded(row, widths)).rstrip() for row in rows]
+
+
+def _lines_html(lines: Sequence[Line]) -> str:
+    if not lines:
+        return ""
+    rows = "".join(_row_html("td", line, n_labels=2) for line in lines)
+    return f"<table>{rows}</table>"
+
+
+def _grid_html(grid: Grid) -> str:
+    head = _row_html("th", grid.header, grid.labels)
+    body = "".join(_row_html("td", row, grid.labels) for row in grid.rows)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+
+def _row_html(tag: str, cells: Sequence[str], n_labels: int) -> str:
+    row = ""
+    for column, cell in enumerate(cells):
+        alignment = "left" if column < n_labels else "right"
+        row += f'<{tag} style="text-align:{alignment}">{escape(cell)}</{tag}>'
+    return f"<tr>{row}</tr>"
 
 
 def notes_that_hold(*candidates: tuple[object, str]) -> list[str]:
@@ -120,13 +150,30 @@ def notes_that_hold(*candidates: tuple[object, str]) -> list[str]:
 
 def formatter(values: Iterable[float], digits: int | None = None) -> Callable[[float], str]:
     """One format for numbers that are read together, by default with enough decimals to show how they differ."""
-    finite = [value for value in values if math.isfinite(value)]
-    size = max(map(abs, finite), default=0.0) or 1.0
-    spread = max(finite, default=0.0) - min(finite, default=0.0)
-    scale = min(size, 10 * spread) if spread > 1e-13 * size and (spread > 1e-6 * size or size > 1e5) else size
-    decimals = max(3 - math.floor(math.log10(scale)), 0) if digits is None else digits
-    pattern = f"z,.{decimals}f" if digits is not None or (decimals <= 8 and size < 1e15) else ".4g"
-    return lambda value: "-" if math.isnan(value) else format(value, pattern)
+    pattern = _default_pattern(values) if digits is None else f"z,.{digits}f"
+
+    def show(value: float) -> str:
+        return "-" if math.isnan(value) else format(value, pattern)
+
+    return show
+
+
+def _default_pattern(values: Iterable[float]) -> str:
+    """Fixed decimals that give the largest value four significant digits, and the values' spread three."""
+    finite = [value for value in values if math.isfinite(value)] or [0.0]
+    size = max(map(abs, finite)) or 1.0
+    spread = max(finite) - min(finite)
+
+    # A tiny spread is taken for the solver's error. Among large values, only a spread of rounding error is.
+    negligible_share = 1e-13 if size > 1e5 else 1e-6
+    scale = size
+    if spread > negligible_share * size:
+        scale = min(size, 10 * spread)
+
+    decimals = max(3 - math.floor(math.log10(scale)), 0)
+    if decimals > 8 or size >= 1e15:
+        return ".4g"
+    return f"z,.{decimals}f"
 
 
 def distinct_texts(values: Iterable[float]) -> dict[float, str]:
@@ -149,5 +196,8 @@ def percent(confidence: float) -> str:
 
 def family_name(model: str, parameter: str, value: float) -> str:
     """A model's name with its parameter in place of that value, if the value is the argument of just one set."""
-    general, count = re.subn(rf"(?<!\.on\()(?<=[(= ]){re.escape(f'{value:g}')}(?=[,)])", lambda _: parameter, model)
+    number = re.escape(f"{value:g}")
+    # The argument of .on() is a treatment level, which may be the same number.
+    as_argument = rf"(?<!\.on\()(?<=[(= ]){number}(?=[,)])"
+    general, count = re.subn(as_argument, lambda _: parameter, model)
     return general if count == 1 else model

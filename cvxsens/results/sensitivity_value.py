@@ -59,32 +59,43 @@ class SensitivityValue(Inference):
 
     def to_frame(self) -> pd.DataFrame:
         """The figures as one row."""
-        names = ("parameter", "point_value", "value", "null", "margin", "n_feasible", "n_failed", "model")
-        return pd.DataFrame([vars(self)], columns=[*names, "point_e_value", "e_value"])
+        row = {
+            "parameter": self.parameter,
+            "point_value": self.point_value,
+            "value": self.value,
+            "null": self.null,
+            "margin": self.margin,
+            "n_feasible": self.n_feasible,
+            "n_failed": self.n_failed,
+            "model": self.model,
+            "point_e_value": self.point_e_value,
+            "e_value": self.e_value,
+        }
+        return pd.DataFrame([row])
 
     def _report(self, digits: int | None = None) -> Report:
-        target = (
-            f"{self.null:g}" if self.margin is None else f"{self.null - self.margin:g} or {self.null + self.margin:g}"
-        )
-
-        def when(verb: str, value: float) -> str:
-            return (
-                f"{verb} {target} at {self.parameter} = {value:{'.4g' if digits is None else f'.{digits}f'}}"
-                if math.isfinite(value)
-                else f"never {verb} {target}"
-            )
-
-        answer = [
-            ("Assuming", self._family),
-            *self._context.estimate_line(digits),
-            ("The bounds", when("reach", self.point_value)),
-        ]
+        answer = [("Assuming", self._family)]
+        answer += self._context.estimate_line(digits)
+        answer.append(("The bounds", self._crossing_text("reach", self.point_value, digits)))
         if self.n_boot or self._method:
-            answer.append((f"The {percent(self.level)} interval", when("reaches", self.value)))
+            label = f"The {percent(self.level)} interval"
+            answer.append((label, self._crossing_text("reaches", self.value, digits)))
         if self._e_value_text:
             contrast = (
                 "An E-value is the risk ratio that a hidden confounder needs with both the treatment and the outcome. "
                 f"The sensitivity value is the model's own {self.parameter}, on another scale: do not compare the two."
             )
-            answer += [("E-value", self._e_value_text.value(digits)), ("", contrast)]
+            answer.append(("E-value", self._e_value_text.value(digits)))
+            answer.append(("", contrast))
         return self._context.report(answer, more=self._method_lines())
+
+    def _crossing_text(self, verb: str, value: float, digits: int | None) -> str:
+        """Where the null is reached, such as ``reach 0 at gamma = 1.78``."""
+        if self.margin is None:
+            target = f"{self.null:g}"
+        else:
+            target = f"{self.null - self.margin:g} or {self.null + self.margin:g}"
+        if not math.isfinite(value):
+            return f"never {verb} {target}"
+        pattern = ".4g" if digits is None else f".{digits}f"
+        return f"{verb} {target} at {self.parameter} = {value:{pattern}}"

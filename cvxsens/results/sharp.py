@@ -75,8 +75,8 @@ class SharpTable(BoundsTable):
 
         Examples
         --------
-        >>> found = study.doubly_sharp([1, 1.5], seed=0).sensitivity_value()
-        >>> 1 < found.value < found.point_value
+        >>> result = study.doubly_sharp([1, 1.5], seed=0).sensitivity_value()
+        >>> 1 < result.value < result.point_value
         True
         """
         return self._search(null, margin)

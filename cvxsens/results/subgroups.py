@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from cvxsens.arrays import Floats
 from cvxsens.data.limits import MOST_DIFFERENCES
-from cvxsens.errors import refuse_any
-from cvxsens.results.interval import tabulated
-from cvxsens.results.table import BoundsTable
+from cvxsens.errors import ModelError
+from cvxsens.results.context import Context
+from cvxsens.results.interval import joint_status, tabulated
+from cvxsens.results.table import BoundsTable, RowLabels
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,67 +52,103 @@ class Subgroups(BoundsTable):
         BoundsTable
             Its frame starts with the levels ``first`` and ``second``.
         """
-        frame, context = self._frame, self._context
-        levels = frame.get("subgroup", frame["value"])
-        n_models = len(frame) // levels.nunique()
-        count = len(frame) * (len(frame) // n_models - 1) // 2
-        refuse_any(
-            (not count, "There is only one subgroup, so there is no difference to bound."),
-            (
-                count > MOST_DIFFERENCES,
-                f"There would be {count:,} differences, past the limit of {MOST_DIFFERENCES:,}. Merge levels.",
-            ),
-        )
-        gap = _ratio if context.is_ratio else _difference
-        bounds, estimates = frame[["lower", "upper"]].to_numpy(float), frame[["estimate"] * 2].to_numpy(float)
-        rows, intervals = [], []
-        for (earlier, later), place in itertools.product(
-            itertools.combinations(range(0, len(frame), n_models), 2), range(n_models)
-        ):
-            first, second = later + place, earlier + place
-            pair = frame.iloc[[first, second]]
-            lower, upper = gap(bounds[first], bounds[second])
-            rows.append(
-                {
-                    **dict(zip(("first", "second"), levels[pair.index], strict=True)),
-                    "value": frame["value" if "subgroup" in frame else "model"].iloc[place],
-                    "estimate": gap(estimates[first], estimates[second])[0],
-                    "lower": lower,
-                    "upper": upper,
-                    "status": next((each for each in pair["status"] if each != "optimal"), "optimal"),
-                    "solver": " and ".join(dict.fromkeys(filter(None, pair["solver"]))),
-                    "model": frame["model"].iloc[place],
-                }
-            )
-            intervals.append(self._resampled[first].against(self._resampled[second], gap))
-        units = "Ratio between subgroups" if context.is_ratio else "Difference between subgroups"
-        context = replace(
-            context,
-            estimand=f"{context.estimand}: the first subgroup {'over' if context.is_ratio else 'minus'} the second",
-            units=f"{units} ({context.units[0].lower()}{context.units[1:]})",
-            null=float(context.is_ratio),
-            estimate=np.nan,
-        )
-        settings = {name: getattr(self, name) for name in ("level", "n_boot", "seed", "interval")}
-        return BoundsTable(parameter=self.parameter, _context=context, **settings, **tabulated(rows, intervals))
-
-    def _labels(self) -> tuple[list[str], list[list[str]]]:
-        header, models = super()._labels() if "subgroup" in self._frame else ([], [[]] * len(self._frame))
+        gap = _ratio if self._context.is_ratio else _difference
         rows = []
-        for level, n, model in zip(
-            self._frame.get("subgroup", self._frame["value"]), self._frame["n"], models, strict=True
-        ):
-            *outer, inner = map(self._context.labels.level, self.by, level if len(self.by) > 1 else (level,))
-            rows.append([*outer, f"{inner} (n = {n:,})", *model])
-        return ["Subgroup", *[""] * (len(self.by) - 1), *header], rows
+        intervals = []
+        for first, second in self._pairs_of_rows():
+            rows.append(self._gap_row(first, second, gap))
+            intervals.append(self._resampled[first].against(self._resampled[second], gap))
+        return BoundsTable(
+            parameter=self.parameter,
+            level=self.level,
+            n_boot=self.n_boot,
+            seed=self.seed,
+            interval=self.interval,
+            _context=_gap_context(self._context),
+            **tabulated(rows, intervals),
+        )
+
+    @property
+    def _has_several_models(self) -> bool:
+        return "subgroup" in self._frame
+
+    @property
+    def _levels(self) -> pd.Series:
+        """The subgroup of each row."""
+        return self._frame["subgroup" if self._has_several_models else "value"]
+
+    def _pairs_of_rows(self) -> list[tuple[int, int]]:
+        """The positions of a later and an earlier subgroup's rows under the same model, for every such pair."""
+        n_subgroups = self._levels.nunique()
+        n_models = len(self._frame) // n_subgroups
+        count = n_models * math.comb(n_subgroups, 2)
+        if not count:
+            raise ModelError("There is only one subgroup, so there is no difference to bound.")
+        if count > MOST_DIFFERENCES:
+            raise ModelError(
+                f"There would be {count:,} differences, past the limit of {MOST_DIFFERENCES:,}. Merge levels."
+            )
+        first_rows = range(0, len(self._frame), n_models)
+        pairs = []
+        for earlier, later in itertools.combinations(first_rows, 2):
+            for model in range(n_models):
+                pairs.append((later + model, earlier + model))
+        return pairs
+
+    def _gap_row(self, first: int, second: int, gap: Callable[[Floats, Floats], Floats]) -> dict[str, object]:
+        pair = self._frame.iloc[[first, second]]
+        lower, upper = gap(*pair[["lower", "upper"]].to_numpy(float))
+        # An estimate is a pair of bounds that coincide.
+        estimate, _ = gap(*pair[["estimate", "estimate"]].to_numpy(float))
+        model = pair["model"].iloc[0]
+        solvers = dict.fromkeys(filter(None, pair["solver"]))
+        return {
+            "first": self._levels.iloc[first],
+            "second": self._levels.iloc[second],
+            "value": pair["value"].iloc[0] if self._has_several_models else model,
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+            "status": joint_status(pair["status"]),
+            "solver": " and ".join(solvers),
+            "model": model,
+        }
+
+    def _labels(self) -> RowLabels:
+        header = ["Subgroup"] + [""] * (len(self.by) - 1)
+        rows = []
+        for level, n in zip(self._levels, self._frame["n"], strict=True):
+            values = level if len(self.by) > 1 else (level,)
+            *outer, inner = map(self._context.labels.level, self.by, values)
+            rows.append([*outer, f"{inner} (n = {n:,})"])
+        subgroups = RowLabels(header, rows)
+        if self._has_several_models:
+            return subgroups.beside(super()._labels())
+        return subgroups
+
+
+def _gap_context(context: Context) -> Context:
+    """The description of a gap between two subgroups' effects."""
+    if context.is_ratio:
+        estimand = f"{context.estimand}: the first subgroup over the second"
+        units = f"Ratio between subgroups ({context.units_in_a_sentence})"
+        null = 1.0
+    else:
+        estimand = f"{context.estimand}: the first subgroup minus the second"
+        units = f"Difference between subgroups ({context.units_in_a_sentence})"
+        null = 0.0
+    return replace(context, estimand=estimand, units=units, null=null, estimate=np.nan)
 
 
 def _difference(first: Floats, second: Floats) -> Floats:
-    return first - second[..., ::-1]
+    """Bounds on a difference, from bounds on its terms. The last axis holds the lower and the upper bound."""
+    return first - np.flip(second, axis=-1)
 
 
 def _ratio(first: Floats, second: Floats) -> Floats:
-    """Where both endpoints are 0, or both infinite, the ratio could be anything."""
+    """Bounds on a ratio, likewise. Where both endpoints are 0, or both infinite, the ratio could be anything."""
+    divisor = np.flip(second, axis=-1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = first / second[..., ::-1]
-    return np.where(np.isnan(ratio) & ~np.isnan(first + second[..., ::-1]), [0.0, np.inf], ratio)
+        ratio = first / divisor
+    is_indeterminate = np.isnan(ratio) & ~np.isnan(first + divisor)
+    return np.where(is_indeterminate, [0.0, np.inf], ratio)

@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
-from cvxsens.errors import ModelError, refuse_any, warn
+from cvxsens.errors import ModelError, warn
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.context import Inference
 from cvxsens.results.families import name_of_family
 from cvxsens.results.interval import replicates_of
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Report, distinct_texts, formatter, percent, span
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """The columns of text that name a table's rows."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+    def beside(self, other: RowLabels) -> RowLabels:
+        """These columns, followed by the other's."""
+        rows = [left + right for left, right in zip(self.rows, other.rows, strict=True)]
+        return RowLabels(self.header + other.header, rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,8 +70,10 @@ class BoundsTable(Inference):
     @property
     def replicates(self) -> pd.DataFrame:
         """``lower``, ``upper`` and ``status``, indexed by the table's ``row`` and the ``resample``."""
-        parts = list(map(replicates_of, self._resampled)) or [pd.DataFrame(columns=["lower", "upper", "status"])]
-        return pd.concat(parts, keys=range(len(parts)), names=["row", "resample"])
+        frames = [replicates_of(interval) for interval in self._resampled]
+        if not frames:
+            frames = [pd.DataFrame(columns=["lower", "upper", "status"])]
+        return pd.concat(frames, keys=range(len(frames)), names=["row", "resample"])
 
     def plot(self, ax: Axes | None = None, *, marks: Calibration | None = None) -> Axes:
         """Plot the bounds and intervals with the null marked: against the parameter for a sweep, else one bar per row.
@@ -75,90 +90,125 @@ class BoundsTable(Inference):
         """
         from cvxsens.results.plots.bounds import plot_bars, plot_sweep
 
-        if (
-            self.parameter
-            and not {"first", "subgroup"} & set(self._frame)
-            and (len(self._frame) > 1 or marks is not None)
-        ):
-            axes = plot_sweep(self._frame, self._context, self.parameter, self.level, ax, self._assumed())
-            if marks is not None and not isinstance(marks, Calibration):
-                raise ModelError("marks must be the result of study.calibrate().")
-            if marks is not None and not self._is_in_odds:
-                warn(
-                    f"The marks are odds ratios, and this sweep varies {self.parameter} in {self._assumed()}, which "
-                    "is not known to be one. Read them against a sweep of OddsRatio or QuantileBalancing."
-                )
-            return axes if marks is None else marks.mark(axes)
+        has_groups = "first" in self._frame or "subgroup" in self._frame
+        needs_axis = len(self._frame) > 1 or marks is not None
+        if self.parameter and needs_axis and not has_groups:
+            ax = plot_sweep(self._frame, self._context, self.parameter, self.level, ax, self._assumed())
+            return ax if marks is None else self._marked(ax, marks)
         refuse_marks(marks)
         return plot_bars(self._frame, self._bar_labels(), self._context, self.level, ax, self._assumed())
 
+    def _marked(self, ax: Axes, marks: object) -> Axes:
+        if not isinstance(marks, Calibration):
+            raise ModelError("marks must be the result of study.calibrate().")
+        if not self._is_in_odds:
+            warn(
+                f"The marks are odds ratios, and this sweep varies {self.parameter} in {self._assumed()}, which "
+                "is not known to be one. Read them against a sweep of OddsRatio or QuantileBalancing."
+            )
+        return marks.mark(ax)
+
     def _bar_labels(self) -> list[list[str]]:
         """A plot has no header, so a parameter is named beside each of its values."""
-        rows = self._labels()[1]
-        return [[*row[:-1], f"{self.parameter} = {row[-1]}"] for row in rows] if self.parameter else rows
+        rows = self._labels().rows
+        if not self.parameter:
+            return rows
+        return [[*groups, f"{self.parameter} = {value}"] for *groups, value in rows]
 
     def _assumed(self) -> str:
-        """The model or the family; empty if the rows name their own."""
+        """The name of the model or the family; empty if the rows name their own."""
         models = self._frame["model"].tolist()
         if self.parameter:
-            return name_of_family(models, {self.parameter: self._frame["value"].to_numpy(float)})
+            values = self._frame["value"].to_numpy(float)
+            return name_of_family(models, {self.parameter: values})
         return models[0] if len(set(models)) == 1 else ""
 
-    def _labels(self) -> tuple[list[str], list[list[str]]]:
-        """The columns that name the rows. Names that are tuples, as in a ladder, take a column for each part."""
-        keys: list[Any] = self._frame["value"].tolist()
-        parts = [key if isinstance(key, tuple) else (key,) for key in keys]
-        depth = max(map(len, parts))
-        numbers = distinct_texts(part for key in parts for part in key if isinstance(part, float))
-        rows = [
-            [numbers[part] if isinstance(part, float) else str(part) for part in key] + [""] * (depth - len(key))
-            for key in parts
-        ]
-        header = [self.parameter or "Model", *[""] * (depth - 1)]
-        if "first" not in self._frame:
-            return header, rows
-        pairs = [
-            f"{_level_text(first)} against {_level_text(second)}"
-            for first, second in zip(self._frame["first"], self._frame["second"], strict=True)
-        ]
-        if self.parameter is None and len(set(keys)) == 1:
-            return ["Levels"], [[pair] for pair in pairs]
-        return ["Levels", *header], [[pair, *row] for pair, row in zip(pairs, rows, strict=True)]
+    def _labels(self) -> RowLabels:
+        """The columns that name the rows: the levels that are compared, if any, and then the model or its value."""
+        frame = self._frame
+        values = frame["value"].tolist()
+        models = _value_labels(values, self.parameter or "Model")
+        if "first" not in frame:
+            return models
+
+        pairs = []
+        for first, second in zip(frame["first"], frame["second"], strict=True):
+            pairs.append([f"{_level_text(first)} against {_level_text(second)}"])
+        levels = RowLabels(["Levels"], pairs)
+        if self.parameter is None and len(set(values)) == 1:
+            return levels
+        return levels.beside(models)
 
     def _report(self, digits: int | None = None) -> Report:
-        frame = self._frame
-        figures = frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float).ravel().tolist()
+        endpoints = self._frame[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy(float)
+        figures = endpoints.ravel().tolist()
         show = formatter([*figures, self.estimate], digits)
-        header, labels = self._labels()
-        records = list(frame.itertuples())
-        columns = {
-            "Bounds": [span(row.lower, row.upper, show) if row.status == "optimal" else row.status for row in records],
-            "Width": [show(row.upper - row.lower) for row in records],
-        }
-        asked = [span(row.ci_lower, row.ci_upper, show) for row in records]
-        if self.n_boot or self._method:
-            columns[f"{percent(self.level)} interval"] = asked
-        if self.n_boot:
-            percentile = [span(row.percentile_lower, row.percentile_upper, show) for row in records]
-            columns |= {} if percentile == asked else {"Percentile": percentile}
-            columns["Feasible"] = [f"{count:,}" for count in frame["n_feasible"]]
+        grid = _grid(self._labels(), self._figure_columns(show))
+
+        assumed = self._assumed()
+        answer = [("Assuming", assumed)] if assumed else []
+        answer += self._context.estimate_line(digits, figures)
+        return self._context.report(answer, grid, self._method_lines())
+
+    def _figure_columns(self, show: Callable[[float], str]) -> dict[str, list[str]]:
+        """The printed columns of figures, by their headings."""
+        frame = self._frame
+        rows = list(frame.itertuples())
+        columns = {}
         if "estimate" in frame and frame["estimate"].notna().any():
-            columns = {"Estimate": list(map(show, frame["estimate"]))} | columns
-        rows = []
-        for place, (label, *cells) in enumerate(zip(labels, *columns.values(), strict=True)):
-            repeats = place > 0 and len(label) > 1 and label[0] == labels[place - 1][0]
-            rows.append(["" if repeats else label[0], *label[1:], *cells])
-        return self._context.report(
-            ([("Assuming", self._assumed())] if self._assumed() else []) + self._context.estimate_line(digits, figures),
-            Grid([*header, *columns], rows, len(header)),
-            self._method_lines(),
-        )
+            columns["Estimate"] = [show(row.estimate) for row in rows]
+        columns["Bounds"] = [
+            span(row.lower, row.upper, show) if row.status == "optimal" else row.status for row in rows
+        ]
+        columns["Width"] = [show(row.upper - row.lower) for row in rows]
+
+        intervals = [span(row.ci_lower, row.ci_upper, show) for row in rows]
+        if self.n_boot or self._method:
+            columns[f"{percent(self.level)} interval"] = intervals
+        if self.n_boot:
+            percentiles = [span(row.percentile_lower, row.percentile_upper, show) for row in rows]
+            if percentiles != intervals:
+                columns["Percentile"] = percentiles
+            columns["Feasible"] = [f"{row.n_feasible:,}" for row in rows]
+        return columns
+
+
+def _grid(labels: RowLabels, columns: dict[str, list[str]]) -> Grid:
+    """The labels beside the figures. Where rows have several labels, a run of the same first label shows it once."""
+    rows = []
+    group_above = None
+    for (group, *inner_labels), *figures in zip(labels.rows, *columns.values(), strict=True):
+        is_repeat = inner_labels and group == group_above
+        shown_group = "" if is_repeat else group
+        rows.append([shown_group, *inner_labels, *figures])
+        group_above = group
+    return Grid([*labels.header, *columns], rows, labels=len(labels.header))
+
+
+def _value_labels(values: Sequence[Hashable], heading: str) -> RowLabels:
+    """The values as text. Those that are tuples, as in a ladder of models, take a column for each item."""
+    tuples = [value if isinstance(value, tuple) else (value,) for value in values]
+    n_columns = max(map(len, tuples))
+    numbers = distinct_texts(item for items in tuples for item in items if isinstance(item, float))
+
+    def padded(cells: list[str]) -> list[str]:
+        return cells + [""] * (n_columns - len(cells))
+
+    rows = []
+    for items in tuples:
+        cells = [numbers[item] if isinstance(item, float) else str(item) for item in items]
+        rows.append(padded(cells))
+    return RowLabels(padded([heading]), rows)
 
 
 def _level_text(level: object) -> str:
-    """A subgroup of several columns reads (north, 1), without Python's quotes."""
-    return f"({', '.join(map(str, level))})" if isinstance(level, tuple) else str(level)
+    """A level as text. A subgroup of several columns reads (north, 1), without Python's quotes."""
+    if not isinstance(level, tuple):
+        return str(level)
+    items = ", ".join(map(str, level))
+    return f"({items})"
 
 
 def refuse_marks(marks: Calibration | None) -> None:
-    refuse_any((marks is not None, "marks lie along a parameter, so they need the plot of a sweep."))
+    if marks is not None:
+        raise ModelError("marks lie along a parameter, so they need the plot of a sweep.")
