@@ -191,7 +191,8 @@ def too_few_resamples(n_boot: int, confidence: float) -> str:
 
 
 def _has_bounds(replicates: Floats) -> Bools:
-    return ~np.isnan(replicates).any(axis=1)
+    lower, upper = replicates.T
+    return ~np.isnan(lower) & ~np.isnan(upper)
 
 
 def _tolerance(lower: float, upper: float) -> float:

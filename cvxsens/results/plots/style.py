@@ -125,7 +125,7 @@ def make_room(ax: Axes) -> None:
     if figure.get_gid() != _OWN_FIGURE:
         return
     with_text = cast(Bbox, ax.get_tightbbox())
-    needed = with_text.size / figure.dpi + _MARGIN
+    needed = np.array(with_text.size) / figure.dpi + _MARGIN
     width, height = np.maximum(figure.get_size_inches(), needed)
     figure.set_size_inches(width, height)
 
