@@ -80,13 +80,11 @@ class Lipschitz(Box, Lazy):
         metric: str | Distance = "euclidean",
         scale: bool = True,
     ) -> None:
-        arguments.settle(
-            self,
-            constant=arguments.number("Lipschitz's constant", constant, 0),
-            coordinates=None if on is None else Terms.of(on),
-            metric=Portable(metric) if callable(metric) else arguments.choice("metric", metric, _METRICS),
-            scale=arguments.flag("scale", scale),
-        )
+        constant = arguments.number("Lipschitz's constant", constant, 0)
+        coordinates = None if on is None else Terms.of(on)
+        checked_metric = Portable(metric) if callable(metric) else arguments.choice("metric", metric, _METRICS)
+        scale = arguments.flag("scale", scale)
+        arguments.settle(self, constant=constant, coordinates=coordinates, metric=checked_metric, scale=scale)
 
     def __repr__(self) -> str:
         shown = [f"{self.constant:g}"]
