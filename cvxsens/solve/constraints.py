@@ -63,46 +63,96 @@ class LinearConstraints:
     lower_keys: Sequence[Key]
 
     @classmethod
-    def of(cls, keys: Sequence[Key], terms: Floats, lower: Floats, upper: Floats, **given: Any) -> LinearConstraints:
+    def of(
+        cls,
+        keys: Sequence[Key],
+        terms: Floats,
+        lower: Floats,
+        upper: Floats,
+        *,
+        columns: Columns = EVERY,
+        units: Floats | None = None,
+        entries: Ints | None = None,
+    ) -> LinearConstraints:
         k = len(keys)
-        usual: Any = {"columns": EVERY, "units": np.ones(k), "entries": np.zeros(k, int), "lower_keys": [None] * k}
-        return cls(keys, terms=terms, lower=np.atleast_2d(lower), upper=np.atleast_2d(upper), **usual | given)
+        return cls(
+            keys=keys,
+            columns=columns,
+            terms=terms,
+            lower=np.atleast_2d(lower),
+            upper=np.atleast_2d(upper),
+            units=np.ones(k) if units is None else units,
+            entries=np.zeros(k, int) if entries is None else entries,
+            lower_keys=[None] * k,
+        )
 
     @classmethod
-    def joined(cls, parts: Sequence[LinearConstraints], batch: int, n: int) -> LinearConstraints:
-        """All the parts side by side, on all ``n`` weights."""
-        if len(parts) == 1 and parts[0].columns is EVERY:
-            return _with_ranges(parts[0])
-        k = sum(len(each.keys) for each in parts)
-        terms, (lower, upper) = np.zeros((n, k)), np.zeros((2, batch, k))
-        units, entries = np.zeros(k), np.zeros(k, int)
-        for each, at in zip(parts, consecutive(len(each.keys) for each in parts), strict=True):
-            terms[each.columns, at], lower[:, at], upper[:, at] = each.terms, each.lower, each.upper
-            units[at], entries[at] = each.units, each.entries
-        keys, lower_keys = ([key for each in parts for key in getattr(each, name)] for name in ("keys", "lower_keys"))
-        return _with_ranges(cls(keys, EVERY, terms, lower, upper, units, entries, lower_keys))
+    def joined(cls, groups: Sequence[LinearConstraints], batch: int, n: int) -> LinearConstraints:
+        """All the groups side by side, on all ``n`` weights."""
+        if len(groups) == 1 and groups[0].columns is EVERY:
+            return _with_ranges(groups[0])
+        keys = [key for group in groups for key in group.keys]
+        k = len(keys)
+        joined = cls(
+            keys=keys,
+            columns=EVERY,
+            terms=np.zeros((n, k)),
+            lower=np.zeros((batch, k)),
+            upper=np.zeros((batch, k)),
+            units=np.zeros(k),
+            entries=np.zeros(k, int),
+            lower_keys=[key for group in groups for key in group.lower_keys],
+        )
+        spans = consecutive(len(group.keys) for group in groups)
+        for group, span in zip(groups, spans, strict=True):
+            joined.terms[group.columns, span] = group.terms
+            joined.lower[:, span] = group.lower
+            joined.upper[:, span] = group.upper
+            joined.units[span] = group.units
+            joined.entries[span] = group.entries
+        return _with_ranges(joined)
 
     @cached_property
     def is_equation(self) -> Bools:
         return np.all(self.lower == self.upper, axis=0)
 
     def take(self, kept: Bools) -> LinearConstraints:
-        keys, lower_keys = (list(compress(each, kept)) for each in (self.keys, self.lower_keys))
-        arrays = {name: getattr(self, name)[..., kept] for name in ("terms", "lower", "upper", "units", "entries")}
-        return replace(self, keys=keys, lower_keys=lower_keys, **arrays)
+        return LinearConstraints(
+            keys=list(compress(self.keys, kept)),
+            columns=self.columns,
+            terms=self.terms[:, kept],
+            lower=self.lower[:, kept],
+            upper=self.upper[:, kept],
+            units=self.units[kept],
+            entries=self.entries[kept],
+            lower_keys=list(compress(self.lower_keys, kept)),
+        )
 
 
 def _with_ranges(linear: LinearConstraints) -> LinearConstraints:
     """Join each inequality to its negative, if that came earlier: the two may be an equation."""
-    lower, lower_keys, kept = linear.lower.copy(), list(linear.lower_keys), np.ones(len(linear.keys), bool)
+    lower = linear.lower.copy()
+    lower_keys = list(linear.lower_keys)
+    kept = np.ones(len(linear.keys), bool)
     unpaired: dict[bytes, int] = {}
-    for place in np.flatnonzero(np.isneginf(lower).all(axis=0)).tolist():
-        first = unpaired.pop((0.0 - linear.terms[:, place]).tobytes(), None)
-        if first is not None and np.all(-linear.upper[:, place] <= linear.upper[:, first]):
-            lower[:, first], lower_keys[first], kept[place] = -linear.upper[:, place], linear.keys[place], False
+    is_one_sided = np.isneginf(lower).all(axis=0)
+    for place in np.flatnonzero(is_one_sided).tolist():
+        terms = linear.terms[:, place]
+        implied_lower = -linear.upper[:, place]
+        opposite = unpaired.pop(_as_bytes(-terms), None)
+        if opposite is not None and np.all(implied_lower <= linear.upper[:, opposite]):
+            lower[:, opposite] = implied_lower
+            lower_keys[opposite] = linear.keys[place]
+            kept[place] = False
         else:
-            unpaired[(0.0 + linear.terms[:, place]).tobytes()] = place
-    return linear if kept.all() else replace(linear, lower=lower, lower_keys=lower_keys).take(kept)
+            unpaired[_as_bytes(terms)] = place
+    if kept.all():
+        return linear
+    return replace(linear, lower=lower, lower_keys=lower_keys).take(kept)
+
+
+def _as_bytes(terms: Floats) -> bytes:
+    return (terms + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0, whose bytes differ.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,40 +174,53 @@ class ConicConstraints:
 class LazyConstraints:
     """Very many constraints ``matrix @ w[columns] <= upper``, of which ``find`` gives some that a candidate violates.
 
-    If it may give only the worst by its own units, a rounding error in large units ``may_hide`` a true violation.
+    ``may_hide`` means that ``find`` might give only the worst one, judged in each constraint's own units. A rounding
+    error in one with large units can then hide a true violation of another.
     """
 
     key: Key
     columns: Columns
-    find: Callable[[Floats], tuple[Any, Floats]]
+    find: Callable[[Floats], tuple[sparse.csr_array, Floats]]
     may_hide: bool = True
 
-    def candidates(self, weights: Floats) -> Iterator[tuple[Any, Floats]]:
-        """What ``find`` gives, on all the weights; and then what it gives once those are met, and so on.
+    def candidates(self, weights: Floats) -> Iterator[tuple[sparse.csr_array, Floats]]:
+        """What ``find`` gives, as constraints on all the weights; and then what it gives once those are met, and so on.
 
-        Go on only while the violations are negligible, so that the weights barely move.
+        A caller should go on only while the violations are negligible, so that the weights barely move.
         """
-        for _ in range(_MOST_PROJECTIONS if self.may_hide else 1):
+        n = len(weights)
+        for _ in range(_MOST_PROJECTIONS):
             matrix, upper = self.find(weights[self.columns])
             if not len(upper):
                 return
-            columns = np.arange(len(weights))[self.columns][matrix.indices]
-            matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(len(upper), len(weights)))
+            columns = np.arange(n)[self.columns][matrix.indices]
+            matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(len(upper), n))
             yield matrix, upper
-            if self.may_hide:
-                sizes = np.maximum(abs(matrix) @ np.abs(weights), 1e-300)
-                relative, excess = matrix * weights / sizes[:, None], np.maximum(matrix @ weights - upper, 0.0) / sizes
-                weights = weights * (1 - lsqr(relative, excess, atol=0, btol=0, iter_lim=50)[0])
+            if not self.may_hide:
+                return
+            weights = _projected(weights, matrix, upper)
+
+
+def _projected(weights: Floats, matrix: sparse.csr_array, upper: Floats) -> Floats:
+    """The weights after the least relative change that removes their excess over ``matrix @ weights <= upper``."""
+    sizes = np.maximum(abs(matrix) @ np.abs(weights), 1e-300)
+    relative_terms = matrix * weights / sizes[:, None]
+    relative_excess = np.maximum(matrix @ weights - upper, 0.0) / sizes
+    reduction, *_ = lsqr(relative_terms, relative_excess, atol=0, btol=0, iter_lim=50)
+    return weights * (1 - reduction)
 
 
 Constraints = BoxConstraints | LinearConstraints | ConicConstraints | LazyConstraints
 
 
 def usable_multipliers(multipliers: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Zero the multipliers of linear constraints that lean on a limit which is not there."""
-    return np.where(np.isfinite(np.where(multipliers > 0, upper, lower)), multipliers, 0.0)
+    """The multipliers of linear constraints, with zero for any whose sign points to an infinite limit."""
+    binding_limits = np.where(multipliers > 0, upper, lower)
+    return np.where(np.isfinite(binding_limits), multipliers, 0.0)
 
 
 def support(multipliers: Floats, lower: Floats, upper: Floats) -> Floats:
     """The greatest ``multipliers @ totals`` for totals between the limits, along the last axis."""
-    return np.sum(multipliers * np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0)), axis=-1)
+    best_totals = np.where(multipliers < 0, lower, 0.0)  # A multiplier of zero must not meet an infinite limit.
+    best_totals = np.where(multipliers > 0, upper, best_totals)
+    return np.sum(multipliers * best_totals, axis=-1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsens.arrays import COLLINEAR, Floats, is_rank_ambiguous, is_rounding, orthonormaliser
+from cvxsens.arrays import COLLINEAR, Bools, Floats, is_rank_ambiguous, is_rounding, orthonormaliser
 from cvxsens.solve.constraints import LinearConstraints
 
 _CONFLICT = 1e-8
@@ -34,53 +34,107 @@ class OrthogonalConstraints:
     @classmethod
     def of(cls, stated: LinearConstraints, size: Floats) -> OrthogonalConstraints:
         """``size`` is about what the combined weights sum to."""
-        terms, lower, upper = stated.terms, stated.lower, stated.upper
-        equal = stated.is_equation & terms.any(axis=0)  # One with no terms is judged exactly, as an inequality is.
+        terms = stated.terms
         n, k = terms.shape
         if not k:
-            return cls(terms, lower, upper, 0, np.zeros((0, 0)), lower)
-        equations, centring = _centred(terms if equal.all() else terms[:, equal])
-        spanning, dependent, singular = orthonormaliser(equations)
-        basis, spanning, dependent = equations @ spanning, centring @ spanning, centring @ dependent
-        totals = lower[:, equal] @ spanning
+            return cls(terms, stated.lower, stated.upper, 0, np.zeros((0, 0)), conflicts=stated.lower)
+        is_equation = stated.is_equation & terms.any(axis=0)  # One with no terms is judged exactly, like an inequality.
+        term_sizes = np.sqrt(np.einsum("nk,nk->k", terms, terms) / n)
+        equations = _Equations.of(terms if is_equation.all() else terms[:, is_equation])
+        inequalities = _Inequalities.of(terms[:, ~is_equation], term_sizes[~is_equation], equations.basis)
 
-        ranged = terms[:, ~equal]
-        shared = basis.T @ ranged / n
-        rest = ranged - basis @ shared
-        length, stated_length = np.sqrt(np.mean(rest**2, axis=0)), np.sqrt(np.einsum("nk,nk->k", terms, terms) / n)
-        left = length / np.maximum(stated_length[~equal], 1e-300)
-        implied = left <= COLLINEAR
-        length = np.where(implied, 1.0, length)
-
-        n_equations, n_dependent = spanning.shape[1], dependent.shape[1]
+        # The new constraints are the independent equations, the dependent ones, and then the inequalities.
+        n_equations = equations.spanning.shape[1]
+        n_stated_equations = int(is_equation.sum())
         transform = np.zeros((k, k))
-        transform[equal] = np.hstack([spanning, dependent, -spanning @ shared / length])
-        transform[~equal, n_equations + n_dependent :] = np.diag(1 / length)
-        leftover = lower[:, equal] @ dependent
-        low = np.hstack([totals, leftover, (lower[:, ~equal] - totals @ shared) / length])
-        high = np.hstack([totals, leftover, (upper[:, ~equal] - totals @ shared) / length])
+        less_fit = -equations.spanning @ inequalities.coefficients / inequalities.scales
+        transform[is_equation] = np.hstack([equations.spanning, equations.dependent, less_fit])
+        transform[~is_equation, n_stated_equations:] = np.diag(1 / inequalities.scales)
+
+        stated_totals = stated.lower[:, is_equation]
+        totals = stated_totals @ equations.spanning
+        dependent_totals = stated_totals @ equations.dependent
+        lower = np.hstack([totals, dependent_totals, inequalities.limits(stated.lower[:, ~is_equation], totals)])
+        upper = np.hstack([totals, dependent_totals, inequalities.limits(stated.upper[:, ~is_equation], totals)])
 
         # A constraint that the equations imply is zero by now, so its limits either hold zero or contradict them.
-        vanished = np.concatenate([np.zeros(n_equations, bool), np.ones(n_dependent, bool), implied])
-        scale = size[:, None] * (stated_length @ np.abs(transform[:, vanished]))
-        missed = np.maximum(-high[:, vanished], 0.0) - np.maximum(low[:, vanished], 0.0)
-        missed = np.where(np.abs(missed) > _CONFLICT * scale, missed / (scale + np.abs(missed) + 1e-300), 0.0)
-        dropped = np.concatenate([singular[n_equations:], left[implied]])
+        is_dependent = np.arange(n_stated_equations) >= n_equations
+        is_implied = np.concatenate([is_dependent, inequalities.is_implied])
+        implied = transform[:, is_implied]
+        implied_sizes = size[:, None] * (term_sizes @ np.abs(implied))
+        misses = _relative_misses(lower[:, is_implied], upper[:, is_implied], implied_sizes)
+
+        matrix = equations.basis
+        if not inequalities.is_implied.all():
+            matrix = np.hstack([matrix, inequalities.terms[:, ~inequalities.is_implied]])
+        kept_singular, dropped_singular = np.split(equations.singular_values, [n_equations])
+        dropped = np.concatenate([dropped_singular, inequalities.relative_residuals[inequalities.is_implied]])
         return cls(
-            matrix=basis if implied.all() else np.hstack([basis, (rest / length)[:, ~implied]]),
-            lower=low[:, ~vanished],
-            upper=high[:, ~vanished],
+            matrix=matrix,
+            lower=lower[:, ~is_implied],
+            upper=upper[:, ~is_implied],
             n_equations=n_equations,
-            transform=transform[:, ~vanished],
-            conflicts=missed @ transform[:, vanished].T,
-            is_ambiguous=is_rank_ambiguous(singular[:n_equations], dropped),
+            transform=transform[:, ~is_implied],
+            conflicts=misses @ implied.T,
+            is_ambiguous=is_rank_ambiguous(kept_singular, dropped),
         )
 
     def combination(self, vector: Floats) -> Floats | None:
         """The combination of the equations whose terms are this vector, if there is one: they fix its total."""
+        if not self.n_equations:
+            return None
         basis = self.matrix[:, : self.n_equations]
-        mix = vector @ basis / len(vector)
-        return mix if len(mix) and np.abs(basis @ mix - vector).max() < 1e-5 * np.abs(vector).max() else None
+        coefficients = vector @ basis / len(vector)
+        residual = np.abs(basis @ coefficients - vector).max()
+        return coefficients if residual < 1e-5 * np.abs(vector).max() else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """``terms @ spanning`` is the orthogonal ``basis``, and ``terms @ dependent`` is zero."""
+
+    basis: Floats
+    spanning: Floats
+    dependent: Floats
+    singular_values: Floats
+
+    @classmethod
+    def of(cls, terms: Floats) -> _Equations:
+        centred, centring = _centred(terms)
+        spanning, dependent, singular_values = orthonormaliser(centred)
+        return cls(centred @ spanning, centring @ spanning, centring @ dependent, singular_values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Inequalities:
+    """The stated terms are ``basis @ coefficients + terms * scales``: a regression on the equations' basis."""
+
+    terms: Floats
+    coefficients: Floats
+    scales: Floats
+    relative_residuals: Floats
+    """The size of each residual beside that of its stated terms."""
+    is_implied: Bools
+
+    @classmethod
+    def of(cls, stated: Floats, stated_sizes: Floats, basis: Floats) -> _Inequalities:
+        coefficients = basis.T @ stated / len(stated)
+        residuals = stated - basis @ coefficients
+        residual_sizes = np.sqrt(np.mean(residuals**2, axis=0))
+        relative_residuals = residual_sizes / np.maximum(stated_sizes, 1e-300)
+        is_implied = relative_residuals <= COLLINEAR
+        scales = np.where(is_implied, 1.0, residual_sizes)
+        return cls(residuals / scales, coefficients, scales, relative_residuals, is_implied)
+
+    def limits(self, stated_limits: Floats, equation_totals: Floats) -> Floats:
+        return (stated_limits - equation_totals @ self.coefficients) / self.scales
+
+
+def _relative_misses(lower: Floats, upper: Floats, sizes: Floats) -> Floats:
+    """How far zero lies above (positive) or below (negative) its limits, between -1 and 1. A negligible miss is 0."""
+    misses = np.maximum(-upper, 0.0) - np.maximum(lower, 0.0)
+    distances = np.abs(misses)
+    return np.where(distances > _CONFLICT * sizes, misses / (sizes + distances + 1e-300), 0.0)
 
 
 def _centred(terms: Floats) -> tuple[Floats, Floats]:
@@ -90,10 +144,13 @@ def _centred(terms: Floats) -> tuple[Floats, Floats]:
     """
     centring = np.eye(terms.shape[1])
     is_constant = is_rounding(np.ptp(terms, axis=0), np.abs(terms[0]))
-    if len(constants := np.flatnonzero(is_constant & (terms[0] != 0))):
-        first = constants[0]
-        means = np.where(centring[first], 0.0, terms.mean(axis=0))
-        centring[first] -= means / terms[0, first]
-        terms = terms - means
-        terms[:, constants[1:]] = 0.0
-    return terms, centring
+    constants = np.flatnonzero(is_constant & (terms[0] != 0))
+    if not len(constants):
+        return terms, centring
+    intercept = constants[0]
+    means = terms.mean(axis=0)
+    means[intercept] = 0.0
+    centring[intercept] -= means / terms[0, intercept]
+    centred = terms - means
+    centred[:, constants[1:]] = 0.0
+    return centred, centring

@@ -15,6 +15,9 @@ import cvxpy as cp
 from cvxsens.cvx.runtime import KNOWN_SOLVERS
 from cvxsens.errors import ModelError, SolverError, argument, install_command, listing, suggestion
 
+Settings = dict[str, Any]
+"""A solver's own options by name. Some hold a group of further options."""
+
 PREFERRED = tuple(name for name in ("CLARABEL", "ECOS", "SCS", "HIGHS") if name != "ECOS" or find_spec("ecos"))
 """The best supported solvers. All come with cvxsens, except ECOS on the platforms for which it has no wheel."""
 
@@ -29,13 +32,13 @@ SOLVES_IN_ALL = 10
 _SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
 
-def _clarabel(tolerance: float) -> dict[str, Any]:
+def _clarabel(tolerance: float) -> Settings:
     # Once Clarabel has started threads, a process that the user forks would wait for them for ever.
     return {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance, "max_threads": 1}
 
 
 # The solvers' defaults are too loose for the checks. Later entries refine an answer that did not pass.
-SETTINGS: dict[str, list[dict[str, Any]]] = {
+SETTINGS: dict[str, list[Settings]] = {
     "CLARABEL": [
         {**_clarabel(tolerance=1e-9), "max_iter": 200},
         {**_clarabel(tolerance=1e-11), "max_iter": 500, "max_step_fraction": 0.8},
@@ -52,9 +55,12 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
     ],
     "HIGHS": [_SIMPLEX],
     "SCIPY": [{"scipy_options": {"method": "highs", **_SIMPLEX}}],
-    "QOCO": [{"abstol": each, "reltol": each, "max_iters": 200} for each in (1e-9, 1e-11)],
+    "QOCO": [{"abstol": tolerance, "reltol": tolerance, "max_iters": 200} for tolerance in (1e-9, 1e-11)],
     "PIQP": [{"eps_abs": 1e-9, "eps_rel": 1e-10, "eps_duality_gap_rel": 1e-10, "max_iter": 250}],
-    "CVXOPT": [{"abstol": each, "reltol": each, "feastol": each, "max_iters": 100} for each in (1e-8, 1e-7, 1e-9)],
+    "CVXOPT": [
+        {"abstol": tolerance, "reltol": tolerance, "feastol": tolerance, "max_iters": 100}
+        for tolerance in (1e-8, 1e-7, 1e-9)
+    ],
     "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000}],
     "PROXQP": [{"max_iter": 100}],
 }
@@ -62,14 +68,28 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 QUICK_CLARABEL = {"iterative_refinement_enable": False, "equilibrate_enable": False, "max_iter": 60}
 """The automatic method tries this first: the matrices come scaled, and the checks catch what refinement would."""
 
-# The group of options that holds it, and its name. The other solvers have only their limit on iterations.
+
+@dataclass(frozen=True)
+class TimeOption:
+    """The name of a solver's time limit, and of the group of options that holds it, if one does."""
+
+    name: str
+    group: str | None = None
+
+    def set_in(self, settings: Settings, seconds: float) -> None:
+        if self.group is not None:
+            settings = settings.setdefault(self.group, {})
+        settings[self.name] = seconds
+
+
+# The other solvers have only their limit on iterations.
 TIME_OPTIONS = {
-    "CLARABEL": ("", "time_limit"),
-    "SCS": ("", "time_limit_secs"),
-    "HIGHS": ("", "time_limit"),
-    "OSQP": ("", "time_limit"),
-    "SCIPY": ("scipy_options", "time_limit"),
-    "SCIP": ("scip_params", "limits/time"),
+    "CLARABEL": TimeOption("time_limit"),
+    "SCS": TimeOption("time_limit_secs"),
+    "HIGHS": TimeOption("time_limit"),
+    "OSQP": TimeOption("time_limit"),
+    "SCIPY": TimeOption("time_limit", group="scipy_options"),
+    "SCIP": TimeOption("limits/time", group="scip_params"),
 }
 
 TOO_ROUGH = {
@@ -104,23 +124,27 @@ class SolverChoice:
 
     def time_limit(self, name: str, entries: int) -> float:
         """The seconds that one solve may take: the user's limit, else one that grows with the matrix."""
-        option = TIME_OPTIONS.get(name, ("", ""))[1]
-        groups = [self.options, *(each for each in self.options.values() if isinstance(each, Mapping))]
-        given = [group[option] for group in groups if isinstance(group.get(option), int | float)]
-        return (given[0] or math.inf) if given else SECONDS + entries // 1000
+        if name in TIME_OPTIONS:
+            groups = [value for value in self.options.values() if isinstance(value, Mapping)]
+            for options in [self.options, *groups]:
+                given = options.get(TIME_OPTIONS[name].name)
+                if isinstance(given, int | float):
+                    return given or math.inf  # A limit of 0 means that there is none.
+        return SECONDS + entries // 1000
 
-    def options_for(self, name: str, settings: dict[str, Any], seconds: float) -> dict[str, Any]:
+    def options_for(self, name: str, settings: Settings, seconds: float) -> Settings:
         """A fresh copy of the settings, with the time limit. A user's options hold over both, at any depth."""
-        ours = copy.deepcopy(settings)
+        merged = copy.deepcopy(settings)
         if name in TIME_OPTIONS and seconds < math.inf:
-            group, option = TIME_OPTIONS[name]
-            (ours.setdefault(group, {}) if group else ours)[option] = float(seconds)
+            TIME_OPTIONS[name].set_in(merged, float(seconds))
         for option, value in self.options.items():
-            if isinstance(value, Mapping):  # cvxpy refuses an option that comes both in a group and beside it.
-                ours = {key: each for key, each in ours.items() if key not in value}
-                value = {**ours.get(option, {}), **value}
-            ours[option] = value
-        return ours
+            if isinstance(value, Mapping):
+                for grouped_option in value:  # cvxpy refuses an option that comes both in a group and beside it.
+                    merged.pop(grouped_option, None)
+                merged[option] = {**merged.get(option, {}), **value}
+            else:
+                merged[option] = value
+        return merged
 
 
 class UnknownSolverError(SolverError, ModelError):
@@ -135,7 +159,9 @@ class MismatchError(SolverError):
 def installed() -> tuple[str, ...]:
     """The installed solvers, the best supported first."""
     names = set(cp.installed_solvers())
-    return (*(name for name in PREFERRED if name in names), *sorted(names - set(PREFERRED)))
+    preferred = [name for name in PREFERRED if name in names]
+    others = sorted(names - set(PREFERRED))
+    return (*preferred, *others)
 
 
 def _not_installed(name: str) -> SolverError:
@@ -146,24 +172,29 @@ def _not_installed(name: str) -> SolverError:
 
 
 def without_duals(name: str) -> MismatchError:
+    automatic = argument("solver", None, python="leave solver=None")
     return MismatchError(
         f"{name} gives no dual values for this model, and without them its answer cannot be checked. "
-        f"Use one of {listing(PREFERRED)}, or " + argument("solver", None, python="leave solver=None") + "."
+        f"Use one of {listing(PREFERRED)}, or {automatic}."
     )
 
 
 def out_of_time(name: str, seconds: float, solves: int = 1) -> str:
-    """For a solver that was given ``solves`` times the ``seconds`` of one solve."""
+    """Why a solver stopped, and the remedy. It was given ``solves`` times the ``seconds`` of one solve."""
     stopped = f"it stopped at its time limit of {seconds:g} seconds"
     if solves > 1:
         stopped += f" a solve, which allows {solves * seconds:g} for all its attempts"
     if name not in TIME_OPTIONS:
         return f"{stopped}. {name} has no option to raise it, but CLARABEL has 'time_limit'"
-    group, option = TIME_OPTIONS[name]
-    more: dict[str, Any] = {option: math.ceil(10 * seconds)}
-    return f"{stopped}. To raise it, pass solver={name!r}, solver_options={ {group: more} if group else more }"
+    suggested: Settings = {}
+    TIME_OPTIONS[name].set_in(suggested, math.ceil(10 * seconds))
+    return f"{stopped}. To raise it, pass solver={name!r}, solver_options={suggested}"
 
 
 def more_steps(name: str) -> str:
-    option = next((each for each in ("max_iter", "max_iters") if each in SETTINGS.get(name, [{}])[0]), None)
-    return f" (to raise it, pass solver={name!r} with a greater {option!r} in solver_options)" if option else ""
+    """How to raise a solver's limit on iterations, as an aside in a message. It is empty if no such limit was set."""
+    if name in SETTINGS:
+        for option in ("max_iter", "max_iters"):
+            if option in SETTINGS[name][0]:
+                return f" (to raise it, pass solver={name!r} with a greater {option!r} in solver_options)"
+    return ""

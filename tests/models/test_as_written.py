@@ -161,7 +161,7 @@ def test_a_misspelt_attribute_of_the_arm_gets_the_nearest_name():
 
 
 def test_a_wrong_translation_is_caught_by_the_constraint_as_it_was_written(monkeypatch):
-    monkeypatch.setattr(translation, "_translated", lambda *_: iter(()))
+    monkeypatch.setattr(translation, "translated", lambda *_: iter(()))
     with pytest.raises(cs.SolverError, match="as it was written"):
         STUDY.bounds(BOX & cs.constraint(lambda w, arm: [w <= 1.1 * arm.nominal]))
 
@@ -178,9 +178,9 @@ def test_each_arm_of_each_resample_is_compiled_once_and_without_its_linear_const
 def test_a_change_that_highs_refuses_fails_the_solve():
     solver = KeptBasis(np.ones((2, 1)), np.ones(2))
     solver.set_limits(np.zeros(2), np.ones(2), np.zeros(1), np.ones(1))
-    assert solver.run()[0] is Status.OPTIMAL
+    assert solver.run().status is Status.OPTIMAL
     solver.set_limits(np.full(2, highspy.kHighsInf), np.ones(2), np.zeros(1), np.ones(1))
-    assert solver.run()[0] is Status.FAILED
+    assert solver.run().status is Status.FAILED
 
 
 @pytest.mark.parametrize("solver", [None, "CLARABEL", "HIGHS"])

@@ -113,7 +113,7 @@ def test_a_bootstrap_compiles_nothing(monkeypatch):
 def test_an_unfinished_iteration_gives_way_to_a_conic_solver(monkeypatch):
     study, model = study_of(TABLE, "mean"), cs.OddsRatio(2) & cs.constraint(spread)
     expected = study.bounds(model)
-    monkeypatch.setattr(interior_point, "_MOST_STEPS", 3)
+    monkeypatch.setattr(interior_point, "MOST_STEPS", 3)
     bounds = study.bounds(model)
     assert bounds.solver == "CLARABEL"
     assert ends(bounds) == pytest.approx(ends(expected), abs=1e-6)

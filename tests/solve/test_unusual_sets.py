@@ -82,7 +82,7 @@ def test_a_set_of_huge_weights_is_not_called_empty(order):
 
 
 def test_a_wrong_guess_at_the_sizes_gives_no_wrong_bound(monkeypatch):
-    monkeypatch.setattr(rescaling, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(rescaling, "MOST_ROUNDS", 1)
     cubes = cs.constraint(lambda w, arm: [cp.sum(cp.abs(1e-8 * (w - arm.nominal)) ** 3) <= 1e-24])
     with pytest.raises(cs.SolverError):
         STUDY.bounds(cs.OddsRatio(3) & cubes)

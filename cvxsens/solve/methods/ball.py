@@ -8,7 +8,8 @@ import numpy as np
 
 from cvxsens.arrays import Bools, Floats
 from cvxsens.solve.balls import BallMultipliers, ChiSquaredBall, KullbackLeiblerBall, TotalVariationBall, VarianceBall
-from cvxsens.solve.methods.ball_extremes import clipped_line, exponential_tilt, moved_share
+from cvxsens.solve.methods.ball_extremes import exponential_tilt, moved_share
+from cvxsens.solve.methods.clipped_line import clipped_line
 from cvxsens.solve.methods.interface import Method
 from cvxsens.solve.program import Program
 from cvxsens.solve.proofs.ball import BallOptimum

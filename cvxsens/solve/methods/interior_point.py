@@ -7,27 +7,28 @@ and an empty or unbounded set is left to the general method.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cvxsens.arrays import Floats
 from cvxsens.cvx.cones import Cones, ConicForm
+from cvxsens.solve.constraints import Columns
 from cvxsens.solve.cuts import Cuts
 from cvxsens.solve.methods.interface import Method
-from cvxsens.solve.methods.newton import SHORT, WIDEST_BORDER, NewtonSystem
+from cvxsens.solve.methods.newton import FactoredSystem
+from cvxsens.solve.methods.smooth_constraints import SmoothConstraints
 from cvxsens.solve.program import Program
 from cvxsens.solve.proofs.conic import ConicOptimum
 from cvxsens.solve.proofs.interface import Proof
 from cvxsens.solve.scaled import ScaledProgram
 
-_MOST_STEPS = 60
+MOST_STEPS = 60
 _TOLERANCE = 1e-9
-_EQUATION_WEIGHT = 1e9
+_EQUATION_STIFFNESS = 1e9
 """An equation is a constraint whose multiplier moves this much for a unit of violation."""
 _CAP = 1e3
 """Where nothing else limits the weights, their total is held below this many times its typical size."""
@@ -36,148 +37,223 @@ _CAP = 1e3
 class InteriorPoint(Method):
     def accepts(self, program: Program) -> bool:
         region = self.region
-        return region.batch == 1 and bool(region.conic) and not region.lazy and self._iteration is not None
+        return region.batch == 1 and bool(region.conic) and not region.lazy and self._constraints is not None
 
     @cached_property
-    def _iteration(self) -> _InteriorPoint | None:
-        """None if the constraints lack the structure."""
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            return _InteriorPoint(self.workspace.scaled)
-        return None
+    def _constraints(self) -> SmoothConstraints | None:
+        """None if the box has no interior, or the constraints lack the structure."""
+        scaled = self.workspace.scaled
+        if not scaled.step.all():
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return SmoothConstraints(_capped_form(scaled), n_auxiliary=len(scaled.sizes))
+        except np.linalg.LinAlgError:
+            return None
 
     def proofs(self, program: Program, sign: int) -> Iterator[Proof]:
         """There is none if the iteration breaks down."""
-        assert self._iteration is not None
+        constraints = self._constraints
+        assert constraints is not None
         scaled = self.workspace.scaled
         try:
             with np.errstate(all="ignore"):
-                z, multipliers = self._iteration.iterate(scaled, program, sign)
+                optimum = _Mehrotra(scaled, constraints).maximise(_Objective(scaled, program, sign))
+                multipliers = constraints.conic_multipliers(optimum.z, optimum.y)
         except np.linalg.LinAlgError:
             return
+        multipliers = multipliers[: len(scaled.form.offset)]  # The cap is no constraint of the program.
         # If the optimal weights could grow for ever, the iteration would have taken them towards the cap.
-        is_bounded = scaled.per_x @ z[: len(scaled.per_x)] < _CAP * scaled.n / 10
+        is_bounded = scaled.per_x @ optimum.z[: len(scaled.moving)] < _CAP * scaled.n / 10
         if is_bounded and np.abs(multipliers).sum() < 1e100:
-            name = "banded interior point" if self._iteration.system.bandwidth else "diagonal interior point"
-            yield ConicOptimum(name, Cuts((), scaled), z, multipliers)
+            name = "banded interior point" if constraints.system.bandwidth else "diagonal interior point"
+            yield ConicOptimum(name, Cuts((), scaled), optimum.z, multipliers)
 
 
-class _InteriorPoint:
-    """An ellipsoid ``norm(u) <= radius``, where ``u`` are some rows' slacks, is ``(u @ u - radius**2) / 2 <= 0``.
+def _capped_form(scaled: ScaledProgram) -> ConicForm:
+    if not scaled.is_open_ended:
+        return scaled.form
+    total = sparse.csr_array(scaled.per_x[None])
+    cap = ConicForm(total, np.array([_CAP * scaled.n]), [Cones("linear", 1)])
+    return ConicForm.stacked([scaled.form, cap], scaled.width)
 
-    Its gradient is one more row of the Newton system. Those of its own rows that hold one variable are a sum of
-    ``squares * (z - centres) ** 2``. The others, its *inner* rows, stay in the system, where they add its curvature.
+
+class _Objective:
+    """A ratio of two affine functions of ``z``, or just its numerator."""
+
+    def __init__(self, scaled: ScaledProgram, program: Program, sign: int) -> None:
+        numerator = scaled.gradient(program, sign)
+        denominator = program.standardised.reference
+        self._slopes = np.array([scaled.cost(numerator), scaled.cost(denominator)])
+        self._constants = np.array([numerator, denominator]) @ scaled.base
+        self._is_fractional = program.is_fractional
+
+    def gradient(self, z: Floats) -> Floats:
+        """For a ratio, that of Dinkelbach's linear objective at ``z``. Near the optimum it barely changes."""
+        of_numerator, of_denominator = self._slopes
+        if not self._is_fractional:
+            return of_numerator
+        numerator, denominator = self._constants + self._slopes @ z
+        return of_numerator - numerator / denominator * of_denominator
+
+
+@dataclass(eq=False)
+class _Iterate:
+    """The variables, the constraints' multipliers, and a positive slack and dual value for every inequality."""
+
+    z: Floats
+    y: Floats
+    slacks: Floats
+    duals: Floats
+
+
+@dataclass(eq=False)
+class _Step:
+    """A change in each part of an iterate, and how much of it the primal and the dual parts can take."""
+
+    z: Floats
+    y: Floats
+    slacks: Floats
+    duals: Floats
+    primal_length: float
+    dual_length: float
+
+
+@dataclass(eq=False)
+class _Newton:
+    """The Newton system at one iterate, which the predictor and the corrector share."""
+
+    factored: FactoredSystem
+    barrier_hessian: Floats
+    """It is ``duals / slacks``."""
+    stiffness: Floats
+    """How much each constraint's multiplier moves for a unit of violation."""
+
+
+class _Mehrotra:
+    """Maximises over ``0 <= x <= range`` and the smooth constraints, from a start that need not meet the latter.
+
+    Each step is Newton's, on the conditions that the constraints hold, that their multipliers balance the objective's
+    gradient, and that ``slacks * duals = targets``. The predictor has targets of zero. How far it gets sets the
+    corrector's targets, and only the corrector is taken.
     """
 
-    def __init__(self, scaled: ScaledProgram) -> None:
-        form, width = scaled.form, scaled.width
-        if scaled.is_open_ended:
-            cap = ConicForm(sparse.csr_array(scaled.per_x[None]), np.array([_CAP * scaled.n]), [Cones("linear", 1)])
-            form = ConicForm.stacked([form, cap], width)
-        curved, is_zero, is_linear = map(form.rows_of, ("second-order", "zero", "linear"))
-        self._form, self._heads = form, form.first_rows[curved[form.first_rows]]
-        matrix, lengths, k = form.matrix, np.diff(form.matrix.indptr), len(self._heads)
-        has_other_cones = not np.all(curved | is_zero | is_linear) or lengths[self._heads].any()
-        if has_other_cones or k + np.sum(lengths > SHORT) > WIDEST_BORDER or not scaled.step.all():
-            raise np.linalg.LinAlgError
-        # In these units the entries of an ellipsoid's gradient are of order 1, like those of a dense constraint.
-        self._members = form.cone_of_row == form.cone_of_row[self._heads, None]
-        owners, radii = np.repeat(np.arange(len(lengths)), lengths), form.offset[self._heads]
-        self._units = np.sqrt(self._members @ np.bincount(owners, matrix.data**2, len(lengths))) * radii / width
-        self._members[:, self._heads] = False
-        shares, single = self._members / self._units[:, None], np.flatnonzero(curved & (lengths == 1))
-        entries, columns = matrix.data[matrix.indptr[single]], matrix.indices[matrix.indptr[single]]
-        self._squares, moments = (
-            np.reshape([np.bincount(columns, each * entries * other, width) for each in shares[:, single]], (k, width))
-            for other in (entries, form.offset[single])
-        )
-        self._centres = moments / np.maximum(self._squares, 1e-300)
-        constants = shares @ (form.offset**2 * (lengths < 2)) - np.sum(moments * self._centres, axis=1)
-        self._limits = (radii**2 / self._units - constants) / 2
+    def __init__(self, scaled: ScaledProgram, constraints: SmoothConstraints) -> None:
+        self._scaled = scaled
+        self._constraints = constraints
+        self._least_total = scaled.base.sum()
+        n_moving = len(scaled.moving)
+        limited = np.flatnonzero(np.isfinite(scaled.range))
+        # Places in z: the weights, and those of them that have an upper limit.
+        self._x = slice(n_moving)
+        self._limited: Columns = self._x if len(limited) == n_moving else limited
+        # Places among the slacks and duals: the lower limits, the upper limits, and the constraints' inequalities.
+        self._lower = slice(n_moving)
+        self._upper = slice(n_moving, n_moving + len(limited))
+        self._general = slice(n_moving + len(limited), None)
 
-        # In this order the inequalities are one slice, which ends with the ellipsoids' gradients.
-        is_short, is_other = lengths <= SHORT, is_zero | (curved & (lengths > 1))
-        kinds = is_short & is_other, is_short & is_linear, ~is_short & is_linear, ~is_short & is_other
-        first, short, long, last = map(np.flatnonzero, kinds)
-        self._rows = rows = np.concatenate([first, short, long, self._heads, last])
-        n_short, stop = len(first) + len(short), len(rows) - len(last)
-        self.system = NewtonSystem(matrix[rows[:n_short]], matrix[rows[n_short:]].toarray(), len(scaled.sizes))
-        self._gradients = self.system.long[len(long) : len(long) + k]
-        self._inequalities, self._ellipsoids = slice(len(first), stop), slice(stop - k, stop)
-        self._equations, self._inner = np.flatnonzero(is_zero[rows]), np.flatnonzero((is_other & curved)[rows])
-        self._offset, self._shares = form.offset[rows], shares[:, rows[self._inner]]
+    def maximise(self, objective: _Objective) -> _Iterate:
+        inequalities = self._constraints.inequalities
+        iterate = self._start()
+        for _ in range(MOST_STEPS):
+            gradient = objective.gradient(iterate.z)
+            residuals = self._constraints.linearise_at(iterate.z)
+            residuals[inequalities] += iterate.slacks[self._general]
+            iterate.y[inequalities] = iterate.duals[self._general]
+            gap = iterate.slacks @ iterate.duals
+            if self._is_finished(iterate, gradient, residuals, gap):
+                break
+            newton = self._newton_system(iterate)
+            predictor = self._step(iterate, newton, gradient, residuals, dual_shortfall=-iterate.duals)
+            corrector = self._corrector(iterate, newton, gradient, residuals, predictor, gap)
+            self._advance(iterate, corrector)
+        return iterate
 
-    def iterate(self, scaled: ScaledProgram, program: Program, sign: int) -> tuple[Floats, Floats]:
-        """The optimal ``z``, and the multipliers of the scaled program's conic form."""
-        system, inequalities, inner = self.system, self._inequalities, self._inner
-        m, limited = len(scaled.moving), np.flatnonzero(np.isfinite(scaled.range))
-        below, above, others = slice(m), slice(m, m + len(limited)), slice(m + len(limited), None)
-        upper = slice(m) if len(limited) == m else limited
-        z, y, weights = np.zeros(scaled.width), np.zeros(len(self._offset)), np.zeros(len(self._offset))
-        z[:m], weights[self._equations] = np.minimum(scaled.range / 2, 1.0), _EQUATION_WEIGHT
-        # Each slack has a dual value: first of the lower limits, then of the upper, then of the other inequalities.
-        start = np.maximum(-self._residuals(z)[inequalities], 1.0)
-        slacks = np.concatenate([z[:m], (scaled.range - z[:m])[upper], start])
-        duals, moves = 0.5 / slacks, np.empty(len(slacks))
-        gradient, reference = scaled.gradient(program, sign), program.standardised.reference
-        # The objective is a ratio of two affine functions of z, or just its numerator.
-        slopes = np.array([scaled.cost(gradient), scaled.cost(reference)])
-        constants, cost = np.array([gradient, reference]) @ scaled.base, slopes[0]
-        floor, is_fractional = scaled.base.sum(), program.is_fractional
-        for _ in range(_MOST_STEPS):
-            if is_fractional:  # Dinkelbach's level is renewed at every step: near the optimum it barely changes.
-                cost = slopes[0] - np.divide(*(constants + slopes @ z)) * slopes[1]
-            missed, y[inequalities], gap = self._residuals(z), duals[others], slacks @ duals
-            missed[inequalities] += slacks[others]
-            if not gap > (allowed := _TOLERANCE * (floor + scaled.per_x @ z[:m])):
-                unbalanced = np.abs(cost - system.transposed_times(y))[m:].sum()
-                if not gap + np.abs(missed) @ (1 + np.abs(y)) + unbalanced > allowed:
-                    break
-            hessian, diagonal = duals / slacks, y[self._ellipsoids] @ self._squares + 1e-12
-            diagonal[:m] += hessian[below]
-            diagonal[upper] += hessian[above]
-            weights[inequalities], weights[inner] = hessian[others], y[self._ellipsoids] @ self._shares
-            solve, first, aims = system.factored(diagonal, weights, y), cost, np.zeros(len(slacks))
-            for is_corrector in (False, True):
-                second, shortfall = -missed, aims - duals
-                second[inequalities] -= shortfall[others] / hessian[others]
-                dz, dy = solve(first, second)
-                moves[below], moves[above] = dz[:m], -dz[upper]
-                moves[others] = (shortfall[others] - dy[inequalities]) / hessian[others]
-                rises = shortfall - hessian * moves
-                primal, dual = _longest_step(slacks, moves), _longest_step(duals, rises)
-                if not is_corrector:
-                    # The second-order terms are damped where the first step was short, or they would overshoot.
-                    reached, damping = (slacks + primal * moves) @ (duals + dual * rises), min(primal, dual) ** 0.5
-                    aims = ((reached / gap) ** 3 * gap / len(slacks) - damping * moves * rises) / slacks
-                    first = cost.copy()
-                    first[:m] += aims[below]
-                    first[upper] -= aims[above]
-                    if len(self._heads):
-                        bends = self._squares @ (dz * dz) + self._shares @ (dy[inner] / weights[inner]) ** 2
-                        missed[self._ellipsoids] += primal**2 / 2 * bends
-            z += primal * dz
-            slacks += primal * moves
-            duals += dual * rises
-            y[self._equations] += dual * dy[self._equations]
-        form, multipliers = self._form, np.zeros(len(self._form.offset))
-        multipliers[self._rows] = y
-        of_members = (y[self._ellipsoids] / self._units)[:, None] * self._members * (form.matrix @ z - form.offset)
-        multipliers += of_members.sum(axis=0)
-        multipliers[self._heads] = np.linalg.norm(of_members, axis=1)
-        return z, multipliers[: len(scaled.form.offset)]
+    def _start(self) -> _Iterate:
+        scaled = self._scaled
+        constraints = self._constraints
+        x = np.minimum(scaled.range / 2, 1.0)
+        z = np.concatenate([x, np.zeros(len(scaled.sizes))])
+        below_upper = (scaled.range - x)[self._limited]
+        general_slacks = np.maximum(-constraints.linearise_at(z)[constraints.inequalities], 1.0)
+        slacks = np.concatenate([x, below_upper, general_slacks])
+        return _Iterate(z, np.zeros(constraints.n_rows), slacks, duals=0.5 / slacks)
 
-    def _residuals(self, z: Floats) -> Floats:
-        """Each constraint's left side minus its right. This renews the ellipsoids' gradients."""
-        missed = self.system.times(z) - self._offset
-        if len(self._heads):
-            inner, apart = missed[self._inner], z - self._centres
-            self._gradients[:], missed[self._inner] = self._squares * apart, 0.0
-            squares = np.einsum("kn,kn->k", self._gradients, apart) + self._shares @ inner**2
-            missed[self._ellipsoids] = squares / 2 - self._limits
-            for place in np.flatnonzero(self._shares.any(axis=1)) if len(inner) else ():
-                own: Any = np.bincount(self._inner, self._shares[place] * inner, len(missed))
-                self._gradients[place] += self.system.transposed_times(own)
-        return missed
+    def _is_finished(self, iterate: _Iterate, gradient: Floats, residuals: Floats, gap: float) -> bool:
+        """Whether the error is small beside the total weight. An error of NaN ends the iteration too."""
+        total = self._least_total + self._scaled.per_x @ iterate.z[self._x]
+        allowed = _TOLERANCE * total
+        if gap > allowed:
+            return False
+        reduced_costs = gradient - self._constraints.system.transposed_times(iterate.y)
+        dual_error = np.abs(reduced_costs[self._x.stop :]).sum()  # Only the auxiliary variables have no box.
+        primal_error = np.abs(residuals) @ (1 + np.abs(iterate.y))
+        return not gap + primal_error + dual_error > allowed
+
+    def _newton_system(self, iterate: _Iterate) -> _Newton:
+        constraints = self._constraints
+        barrier_hessian = iterate.duals / iterate.slacks
+        of_quadratics = iterate.y[constraints.quadratics]
+
+        diagonal = of_quadratics @ constraints.ellipsoids.squares + 1e-12
+        diagonal[self._x] += barrier_hessian[self._lower]
+        diagonal[self._limited] += barrier_hessian[self._upper]
+
+        stiffness = np.empty(constraints.n_rows)
+        stiffness[constraints.equations] = _EQUATION_STIFFNESS
+        stiffness[constraints.inequalities] = barrier_hessian[self._general]
+        stiffness[constraints.coupled] = of_quadratics @ constraints.coupled_shares
+        return _Newton(constraints.system.factored(diagonal, stiffness, iterate.y), barrier_hessian, stiffness)
+
+    def _step(
+        self, iterate: _Iterate, newton: _Newton, dual_side: Floats, residuals: Floats, dual_shortfall: Floats
+    ) -> _Step:
+        """Newton's step, where ``dual_shortfall`` is ``targets / slacks - duals``."""
+        inequalities = self._constraints.inequalities
+        shortfall = dual_shortfall[self._general]
+        hessian = newton.barrier_hessian[self._general]
+        primal_side = -residuals
+        primal_side[inequalities] -= shortfall / hessian
+        dz, dy = newton.factored.solve(dual_side, primal_side)
+
+        d_general = (shortfall - dy[inequalities]) / hessian
+        d_slacks = np.concatenate([dz[self._x], -dz[self._limited], d_general])
+        d_duals = dual_shortfall - newton.barrier_hessian * d_slacks
+        primal_length = _longest_step(iterate.slacks, d_slacks)
+        dual_length = _longest_step(iterate.duals, d_duals)
+        return _Step(dz, dy, d_slacks, d_duals, primal_length, dual_length)
+
+    def _corrector(
+        self, iterate: _Iterate, newton: _Newton, gradient: Floats, residuals: Floats, predictor: _Step, gap: float
+    ) -> _Step:
+        """The step towards the central path, which also allows for the second-order terms that the predictor shows."""
+        constraints = self._constraints
+        target_duals = _mehrotra_targets(iterate, predictor, gap) / iterate.slacks
+        dual_side = gradient.copy()
+        dual_side[self._x] += target_duals[self._lower]
+        dual_side[self._limited] -= target_duals[self._upper]
+        if constraints.has_ellipsoids:
+            d_coupled = predictor.y[constraints.coupled] / newton.stiffness[constraints.coupled]
+            curvature = constraints.ellipsoids.squares @ predictor.z**2 + constraints.coupled_shares @ d_coupled**2
+            residuals[constraints.quadratics] += predictor.primal_length**2 / 2 * curvature
+        return self._step(iterate, newton, dual_side, residuals, dual_shortfall=target_duals - iterate.duals)
+
+    def _advance(self, iterate: _Iterate, step: _Step) -> None:
+        equations = self._constraints.equations
+        iterate.z += step.primal_length * step.z
+        iterate.slacks += step.primal_length * step.slacks
+        iterate.duals += step.dual_length * step.duals
+        iterate.y[equations] += step.dual_length * step.y[equations]
+
+
+def _mehrotra_targets(iterate: _Iterate, predictor: _Step, gap: float) -> Floats:
+    """What each slack times its dual value should become: the smaller, the further the predictor closed the gap."""
+    slacks = iterate.slacks + predictor.primal_length * predictor.slacks
+    duals = iterate.duals + predictor.dual_length * predictor.duals
+    centring = (slacks @ duals / gap) ** 3
+    # The second-order terms are damped where the predictor was short, or they would overshoot.
+    damping = min(predictor.primal_length, predictor.dual_length) ** 0.5
+    return centring * gap / len(slacks) - damping * predictor.slacks * predictor.duals
 
 
 def _longest_step(values: Floats, changes: Floats) -> float:

@@ -39,48 +39,63 @@ class Simplex(Method):
 
 @dataclass(eq=False)
 class Vertices:
-    """``FAILED`` marks the answers that are not accurate enough, whose ``duals`` may still be a better guess."""
+    """An answer to each program of a batch.
+
+    ``FAILED`` marks the answers that are not accurate enough, whose ``duals`` may still be a better guess at the plane.
+    """
 
     status: Ints
     combined: Floats
     duals: Floats
-    reduced: Floats
+    reduced_costs: Floats
     solved: Bools
+    """Whether the solver found an optimum over the free weights."""
+
+    def put(self, b: int, single: Vertices) -> None:
+        """Replace the answer to program ``b``."""
+        self.status[b] = single.status[0]
+        self.combined[b] = single.combined[0]
+        self.duals[b] = single.duals[0]
+        self.reduced_costs[b] = single.reduced_costs[0]
+        self.solved[b] = single.solved[0]
 
 
 def solve_boxed(lp: BoxedLP) -> Vertices:
-    batch, n = lp.low.shape
-    if batch == 1:
+    if len(lp.low) == 1:
         return _solve_one(lp)
-    width = int(3.0 * np.sqrt(n * lp.matrix.shape[1])) + 20
-    typical = _solve_one(lp.average())
-    if typical.status[0] != Status.OPTIMAL:
-        return _solve_near(lp, np.zeros(lp.matrix.shape[1]), np.ones(n, bool))
-    plane = typical.duals[0]
-    found = _solve_near(lp, plane, _nearest(lp, plane, width))
-    for b in np.flatnonzero(found.status == Status.FAILED).tolist():
-        again = _refine(lp.pick(b), found.duals[b], width // 2) if found.solved[b] else _refine(lp.pick(b), plane, n)
-        for name in vars(found):
-            getattr(found, name)[b] = getattr(again, name)[0]
-    return found
+    n, k = lp.matrix.shape
+    average = _solve_one(lp.average())
+    if average.status[0] != Status.OPTIMAL:
+        return _solve_near(lp, np.zeros(k), free=np.ones(n, bool))
+    plane = average.duals[0]
+    n_free = int(3.0 * np.sqrt(n * k)) + 20
+    vertices = _solve_near(lp, plane, _nearest(lp, plane, n_free))
+    for b in np.flatnonzero(vertices.status == Status.FAILED).tolist():
+        if vertices.solved[b]:
+            refined = _refine(lp.pick(b), vertices.duals[b], n_free // 2)
+        else:
+            refined = _refine(lp.pick(b), plane, n)
+        vertices.put(b, refined)
+    return vertices
 
 
 def solve_from(lp: BoxedLP, plane: Floats) -> Vertices:
-    """One program, given the plane of another that has most of its observations."""
-    n, k = lp.matrix.shape
-    width = int(2.5 * np.sqrt(n * k)) + 20
-    return _solve_among_ties(lp, plane, width) or _refine(lp, plane, width)
+    """Solve one program, given the plane of another that has most of its observations."""
+    n_free = int(2.5 * np.sqrt(lp.matrix.size)) + 20
+    return _solve_among_ties(lp, plane, n_free) or _refine(lp, plane, n_free)
 
 
 def _solve_one(lp: BoxedLP) -> Vertices:
+    """Solve one program. A large one takes its guess at the plane from a subsample."""
     n, k = lp.matrix.shape
-    # This size balances the subsample against the band that its error calls for.
+    # This size balances the subsample against the number of free weights that its error calls for.
     size = int(1.2 * n ** (2 / 3) * k ** (1 / 3)) + 500
     while n > _SOLVE_WHOLE_BELOW and 3 * size < n:
         guess = _solve_one(_subsample(lp, size))
         if guess.status[0] == Status.OPTIMAL:
-            width = int(2.5 * n * np.sqrt(k / size))
-            return _solve_among_ties(lp, guess.duals[0], width) or _refine(lp, guess.duals[0], width)
+            plane = guess.duals[0]
+            n_free = int(2.5 * n * np.sqrt(k / size))
+            return _solve_among_ties(lp, plane, n_free) or _refine(lp, plane, n_free)
         if guess.status[0] == Status.INFEASIBLE:
             proof = _check(lp, guess.status, lp.low, guess.duals)
             if proof.status[0] == Status.INFEASIBLE:
@@ -89,109 +104,140 @@ def _solve_one(lp: BoxedLP) -> Vertices:
     return _refine(lp, np.zeros(k), n)
 
 
-def _solve_among_ties(lp: BoxedLP, plane: Floats, width: int) -> Vertices | None:
+def _solve_among_ties(lp: BoxedLP, plane: Floats, n_free: int) -> Vertices | None:
     """Where very many observations lie in the plane, as with a 0/1 outcome, any feasible weights for them will do.
 
-    The simplex method is slow to pick among so many, so a cost with no ties picks instead.
+    The simplex method is slow to pick among so many, so a cost with no ties picks instead. The result is None if the
+    ties are few, or if this plane is not the optimal one.
     """
-    reduced = lp.cost - lp.matrix @ plane
-    tied = np.abs(reduced) <= REDUCED_COST_NOISE
-    if tied.sum() < width / 2:
+    reduced_costs = lp.cost - lp.matrix @ plane
+    is_tied = np.abs(reduced_costs) <= REDUCED_COST_NOISE
+    if is_tied.sum() < n_free / 2:
         return None
-    fixed = np.where(reduced > 0, lp.high, lp.low)
-    among_ties = replace(
+    fixed = np.where(reduced_costs > 0, lp.high, lp.low)
+    upper_binds = (plane > REDUCED_COST_NOISE) & np.isfinite(lp.upper)
+    lower_binds = (plane < -REDUCED_COST_NOISE) & np.isfinite(lp.lower)
+    optimal_face = replace(
         lp,
         cost=np.random.default_rng(1).standard_normal(lp.cost.shape),
-        low=np.where(tied, lp.low, fixed),
-        high=np.where(tied, lp.high, fixed),
-        lower=np.where((plane > REDUCED_COST_NOISE) & np.isfinite(lp.upper), lp.upper, lp.lower),
-        upper=np.where((plane < -REDUCED_COST_NOISE) & np.isfinite(lp.lower), lp.lower, lp.upper),
+        low=np.where(is_tied, lp.low, fixed),
+        high=np.where(is_tied, lp.high, fixed),
+        lower=np.where(upper_binds, lp.upper, lp.lower),
+        upper=np.where(lower_binds, lp.lower, lp.upper),
     )
-    picked = _solve_one(among_ties)
+    picked = _solve_one(optimal_face)
     if picked.status[0] != Status.OPTIMAL:
         return None
-    found = _check(lp, picked.status, picked.combined, plane[None])
-    return found if found.status[0] == Status.OPTIMAL else None
+    vertex = _check(lp, picked.status, picked.combined, plane[None])
+    return vertex if vertex.status[0] == Status.OPTIMAL else None
 
 
 def _subsample(lp: BoxedLP, size: int) -> BoxedLP:
     """A smaller program with about the same plane. It keeps all observations of high leverage, as in a rare level."""
     n = len(lp.matrix)
-    importance = lp.leverage * np.minimum(lp.high[0] - lp.low[0], 1e300)
-    importance = importance / (importance.sum() or 1.0) + lp.leverage**2 / np.sum(lp.leverage**2)
+    ranges = lp.high[0] - lp.low[0]
+    influence = lp.leverage * np.minimum(ranges, 1e300)
+    squared_leverage = lp.leverage**2
+    importance = influence / (influence.sum() or 1.0) + squared_leverage / squared_leverage.sum()
     chance = np.minimum(importance * size / 2, 1.0)
     kept = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
-    shrink = len(kept) / n
-    floor = lp.low @ lp.matrix
+    fraction = len(kept) / n
+    totals_at_low = lp.low @ lp.matrix
     return BoxedLP(
-        lp.cost[:, kept],
-        np.zeros((1, len(kept))),
-        (lp.high[:, kept] - lp.low[:, kept]) * shrink / chance[kept],
-        lp.matrix[kept],
-        (lp.lower - floor) * shrink,
-        (lp.upper - floor) * shrink,
-        lp.n_equations,
+        cost=lp.cost[:, kept],
+        low=np.zeros((1, len(kept))),
+        high=ranges[None, kept] * fraction / chance[kept],
+        matrix=lp.matrix[kept],
+        lower=(lp.lower - totals_at_low) * fraction,
+        upper=(lp.upper - totals_at_low) * fraction,
+        n_equations=lp.n_equations,
     )
 
 
-def _refine(lp: BoxedLP, plane: Floats, width: int) -> Vertices:
+def _refine(lp: BoxedLP, plane: Floats, n_free: int) -> Vertices:
     """Solve one program from a guess at its plane, freeing more weights until the answer is proved."""
-    free = _nearest(lp, plane, width)
+    free = _nearest(lp, plane, n_free)
     while True:
-        found = _solve_near(lp, plane, free)
-        if found.status[0] != Status.FAILED or width >= len(free):
-            return found
-        above = lp.cost[0] > lp.matrix @ plane
-        misplaced = ~free & (lp.high[0] > lp.low[0]) & np.where(above, found.reduced[0] < 0, found.reduced[0] > 0)
-        if found.solved[0] and 0 < misplaced.sum() < width / 2:
+        vertex = _solve_near(lp, plane, free)
+        if vertex.status[0] != Status.FAILED or n_free >= len(free):
+            return vertex
+        misplaced = ~free & _changed_sides(lp, plane, vertex.reduced_costs[0])
+        n_misplaced = int(misplaced.sum())
+        if vertex.solved[0] and 0 < n_misplaced < n_free / 2:
+            n_free += n_misplaced
             free |= misplaced
-            width += int(misplaced.sum())
         else:
-            width *= 2
-            free |= _nearest(lp, plane, width)
+            n_free *= 2
+            free |= _nearest(lp, plane, n_free)
 
 
-def _nearest(lp: BoxedLP, plane: Floats, width: int) -> Bools:
-    """The ``width`` observations nearest to a plane whose weights can move, and all that lie in it."""
+def _changed_sides(lp: BoxedLP, guess: Floats, reduced_costs: Floats) -> Bools:
+    """The weights that can move, and lie on one side of the guessed plane but on the other side of the solver's."""
+    was_above = lp.cost[0] > lp.matrix @ guess
+    can_move = lp.high[0] > lp.low[0]
+    return can_move & np.where(was_above, reduced_costs < 0, reduced_costs > 0)
+
+
+def _nearest(lp: BoxedLP, plane: Floats, count: int) -> Bools:
+    """The ``count`` observations nearest to a plane whose weights can move, and all that lie in it."""
     n = len(lp.matrix)
-    if width >= n:
+    if count >= n:
         return np.ones(n, bool)
     distance = np.abs(lp.cost.mean(axis=0) - lp.matrix @ plane) / lp.leverage
-    distance[np.all(lp.high <= lp.low, axis=0)] = np.inf
-    if (tied := int(np.sum(distance <= 1e-9))) > width:
+    is_fixed = np.all(lp.high <= lp.low, axis=0)
+    distance[is_fixed] = np.inf
+    n_tied = np.count_nonzero(distance <= 1e-9)
+    if n_tied > count:
         # They may be all of one arm that has no cost, under a joint set, and cannot make up for the other's errors.
-        width = min(width + tied, n - 1)
-    near = distance <= np.clip(np.partition(distance, width)[width], 1e-9, 1e300)
-    near[np.argmin(distance)] = True
-    return near
+        count = min(count + int(n_tied), n - 1)
+    farthest = np.partition(distance, count)[count]
+    is_near = distance <= np.clip(farthest, 1e-9, 1e300)
+    is_near[np.argmin(distance)] = True
+    return is_near
 
 
 def _solve_near(lp: BoxedLP, plane: Floats, free: Bools) -> Vertices:
     """Solve each program over the free weights, with the others fixed by their side of the plane."""
-    batch, n = lp.low.shape
     columns = np.flatnonzero(free)
     combined = np.where(lp.cost > lp.matrix @ plane, lp.high, lp.low)
     combined[:, columns] = 0.0
-    taken = combined @ lp.matrix
-    lower, upper = lp.lower - taken, lp.upper - taken
-    low, high, matrix = lp.low[:, columns], lp.high[:, columns], lp.matrix[columns]
+    fixed_totals = combined @ lp.matrix
+    matrix = lp.matrix[columns]
     # Taking the equations' share of the plane out of the cost changes no solution, and starts the solver at the plane.
-    shift = np.where(np.arange(len(plane)) < lp.n_equations, plane, 0.0)
-    cost = lp.cost[:, columns] - matrix @ shift
-    solver = KeptBasis(matrix, cost[0], tolerance=1e-9 * max(1.0, n / 1e4))
-    status, duals, inside = np.empty(batch, int), np.zeros_like(lower), low.copy()
-    for b in range(batch):
-        solver.set_limits(low[b], high[b], lower[b], upper[b])
-        if len(cost) > 1:
-            solver.set_cost(cost[b])
-        status[b], solution, multipliers = solver.run()
-        if multipliers is not None:
-            duals[b] = multipliers
-        if solution is not None:
-            inside[b] = solution
+    shift = plane.copy()
+    shift[lp.n_equations :] = 0.0
+    over_free = BoxedLP(
+        cost=lp.cost[:, columns] - matrix @ shift,
+        low=lp.low[:, columns],
+        high=lp.high[:, columns],
+        matrix=matrix,
+        lower=lp.lower - fixed_totals,
+        upper=lp.upper - fixed_totals,
+        n_equations=lp.n_equations,
+    )
+    status, free_weights, duals = _run_each(over_free, tolerance=1e-9 * max(1.0, len(free) / 1e4))
     duals[status == Status.OPTIMAL] += shift
-    combined[:, columns] = np.clip(inside, low, high)
+    combined[:, columns] = free_weights
     return _check(lp, status, combined, duals)
+
+
+def _run_each(lp: BoxedLP, tolerance: float) -> tuple[Ints, Floats, Floats]:
+    """The solver's status, weights and multipliers for each program, which starts from the basis of the one before."""
+    solver = KeptBasis(lp.matrix, lp.cost[0], tolerance)
+    status = np.empty(len(lp.low), int)
+    weights = lp.low.copy()
+    duals = np.zeros_like(lp.lower)
+    for b in range(len(status)):
+        solver.set_limits(lp.low[b], lp.high[b], lp.lower[b], lp.upper[b])
+        if len(lp.cost) > 1:
+            solver.set_cost(lp.cost[b])
+        result = solver.run()
+        status[b] = result.status
+        if result.multipliers is not None:
+            duals[b] = result.multipliers
+        if result.solution is not None:
+            weights[b] = result.solution
+    return status, np.clip(weights, lp.low, lp.high), duals
 
 
 def _check(lp: BoxedLP, claims: Ints, combined: Floats, duals: Floats) -> Vertices:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Bools, Floats
 from cvxsens.solve.cuts import Cuts
 from cvxsens.solve.program import Program
 
@@ -27,56 +27,83 @@ _DUAL_WEIGHT = 50.0
 def warm_start_cuts(program: Program, sign: int, cuts: Cuts) -> Floats | None:
     """Fill the empty cuts with those likely to bind, and return a guess at the optimum, if one is made."""
     scaled = cuts.scaled
-    k = len(scaled.form.offset)
     if len(scaled.moving) < _FEW_WEIGHTS or not cuts.lazy or program.region.conic:
         return None
     cost = scaled.cost(scaled.gradient(program, sign))
     x = np.where(cost > 0, np.minimum(scaled.range, 2.0), 0.0)
     if cuts.separate(x) < _FEW_CUTS:
         return None
-    multipliers: Floats = np.zeros(k + len(cuts))
-    was_idle, probe = np.zeros(len(cuts), bool), np.random.default_rng(0).random(len(x))
+
+    of_dense: Floats = np.zeros(len(scaled.form.offset))
+    of_cuts: Floats = np.zeros(len(cuts))
+    was_idle = np.zeros(len(cuts), bool)
+    probe = np.random.default_rng(0).random(len(x))
     for _ in range(_MOST_ROUNDS):
-        x, multipliers = _advance(cuts, cost, x, multipliers)
-        cost, idle, added = (
-            scaled.cost(scaled.gradient(program, sign, x)),
-            multipliers[k:] == 0,
-            cuts.separate(x, repeats=True),
-        )
-        missed = np.max(cuts.matrix @ x - cuts.limits, initial=0.0)
-        # These steps never meet a constraint exactly, so cuts that are held already come back.
-        kept = np.zeros(len(cuts), bool)
-        kept[np.unique(np.round(cuts.matrix @ probe + cuts.limits, 12), return_index=True)[1]] = True
-        kept[: len(idle)] &= ~(idle & was_idle)
+        x, multipliers = _advance(cuts, cost, x, np.concatenate([of_dense, of_cuts]))
+        of_dense, of_cuts = np.split(multipliers, [len(of_dense)])
+        cost = scaled.cost(scaled.gradient(program, sign, x))
+        is_idle = of_cuts == 0
+        n_added = cuts.separate(x, repeats=True)
+        violation = np.max(cuts.matrix @ x - cuts.limits, initial=0.0)
+
+        kept = _is_first_copy(cuts, probe)
+        kept[: len(is_idle)] &= ~(is_idle & was_idle)
         cuts.keep(kept)
-        multipliers = np.r_[multipliers[:k], np.r_[multipliers[k:], np.zeros(added)][kept]]
-        was_idle = np.r_[idle, np.zeros(added, bool)][kept]
-        if missed < _NEAR_ENOUGH or not len(cuts):
+        of_cuts = np.pad(of_cuts, (0, n_added))[kept]
+        was_idle = np.pad(is_idle, (0, n_added))[kept]
+        if violation < _NEAR_ENOUGH or not len(cuts):
             break
     cuts.keep(~was_idle)
     return x
 
 
-def _advance(cuts: Cuts, cost: Floats, x: Floats, multipliers: Floats) -> list[Floats]:
-    """Primal-dual hybrid gradient steps, with Pock and Chambolle's diagonal sizes, reflected and anchored (Halpern)."""
-    form, dense, sizes = cuts.form, cuts.scaled.form.matrix.toarray(), abs(cuts.matrix)
-    weight = _DUAL_WEIGHT * (np.abs(cost).mean() or 1.0)
-    primal_step = 1 / (weight * (sizes.sum(axis=0) + (1.0 if len(dense) else 0.5)))
-    of_dense = np.full(len(dense), np.linalg.eigvalsh(dense @ dense.T).max(initial=0.0))
-    dual_step = weight / np.maximum(np.r_[of_dense, sizes.sum(axis=1)], 1e-6)
-    on_x, on_multipliers = (
-        (sparse.diags_array(primal_step) @ form.matrix.T).tocsr(),
-        sparse.diags_array(dual_step) @ form.matrix,
-    )
-    gain, allowed, least = primal_step * cost, dual_step * form.offset, np.where(form.rows_of("zero"), -np.inf, 0.0)
-    start = np.r_[x, multipliers]
-    now, reached = start.copy(), start.copy()
-    (x, multipliers), (new_x, new_multipliers) = np.split(now, [len(x)]), np.split(reached, [len(x)])
+def _is_first_copy(cuts: Cuts, probe: Floats) -> Bools:
+    """First-order steps never meet a cut exactly, so it is found again. Its copies agree at a random point."""
+    fingerprints = np.round(cuts.matrix @ probe + cuts.limits, 12)
+    _, first_places = np.unique(fingerprints, return_index=True)
+    is_first = np.zeros(len(cuts), bool)
+    is_first[first_places] = True
+    return is_first
+
+
+def _step_sizes(cuts: Cuts, cost: Floats) -> tuple[Floats, Floats]:
+    """Pock and Chambolle's diagonal step sizes, for the weights and for the multipliers.
+
+    The dense constraints count as one block, by its spectral norm.
+    """
+    dense = cuts.scaled.form.matrix.toarray()
+    magnitudes = abs(cuts.matrix)
+    dual_weight = _DUAL_WEIGHT * (np.abs(cost).mean() or 1.0)
+    column_sizes = magnitudes.sum(axis=0) + (1.0 if len(dense) else 0.5)
+    squared_norm = np.linalg.eigvalsh(dense @ dense.T).max(initial=0.0)
+    row_sizes = np.concatenate([np.full(len(dense), squared_norm), magnitudes.sum(axis=1)])
+    return 1 / (dual_weight * column_sizes), dual_weight / np.maximum(row_sizes, 1e-6)
+
+
+def _advance(cuts: Cuts, cost: Floats, x: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+    """Take primal-dual hybrid gradient steps, each reflected and then drawn towards the start (Halpern's iteration)."""
+    form = cuts.form
+    primal_step, dual_step = _step_sizes(cuts, cost)
+    primal_matrix = (sparse.diags_array(primal_step) @ form.matrix.T).tocsr()
+    dual_matrix = sparse.diags_array(dual_step) @ form.matrix
+    ascent = primal_step * cost
+    limits = dual_step * form.offset
+    least_multipliers = np.where(form.rows_of("zero"), -np.inf, 0.0)
+
+    start = np.concatenate([x, multipliers])
+    current = start.copy()
+    stepped = start.copy()
+    # These are views, so that one operation in place moves both the weights and the multipliers.
+    x, multipliers = np.split(current, [len(x)])
+    new_x, new_multipliers = np.split(stepped, [len(x)])
     for count in range(2, _STEPS + 2):
-        moved = x + gain - on_x @ multipliers
-        np.minimum(np.maximum(moved, 0.0, out=moved), cuts.scaled.range, out=new_x)
-        np.maximum(on_multipliers @ (2 * new_x - x) + multipliers - allowed, least, out=new_multipliers)
-        now *= 1 / count - 1
-        now += (2 - 2 / count) * reached
-        now += start / count
-    return [new_x, new_multipliers]
+        moved = x + ascent - primal_matrix @ multipliers
+        np.maximum(moved, 0.0, out=moved)
+        np.minimum(moved, cuts.scaled.range, out=new_x)
+        raised = dual_matrix @ (2 * new_x - x) + multipliers - limits
+        np.maximum(raised, least_multipliers, out=new_multipliers)
+        # The reflection 2 * stepped - current, averaged with the start, which has the weight 1 / count.
+        current *= 1 / count - 1
+        current += (2 - 2 / count) * stepped
+        current += start / count
+    return new_x, new_multipliers

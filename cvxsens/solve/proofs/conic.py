@@ -12,7 +12,7 @@ from cvxsens.containers import consecutive
 from cvxsens.cvx.cones import ConicForm
 from cvxsens.solve.constraints import Key
 from cvxsens.solve.cuts import Cuts
-from cvxsens.solve.multipliers import Part, by_key
+from cvxsens.solve.multipliers import Contribution, by_key
 from cvxsens.solve.program import Program
 from cvxsens.solve.proofs.interface import GAP_TOLERANCE, Evidence, Proof
 from cvxsens.solve.scaled import ScaledProgram
@@ -131,22 +131,22 @@ class ConicOptimum(Proof):
         scaled = self.cuts.scaled
         of_scaled, of_cuts = np.split(multipliers, [len(scaled.form.offset)])
         of_orthogonal, of_conic = scaled.stated_multipliers(of_scaled, region.orthogonal.matrix.shape[1])
-        lazy_parts, gradient = self.cuts.stated_multipliers(of_cuts)
-        parts: list[Part] = list(lazy_parts)
+        contributions, gradient = self.cuts.stated_multipliers(of_cuts)
         row_sizes = np.abs(scaled.stated.offset) + abs(scaled.stated.matrix) @ np.abs(point)
         row_ranges = consecutive(len(conic.form.offset) for conic in region.conic)
         for conic, rows in zip(region.conic, row_ranges, strict=True):
             if conic.compiled is not None:
                 compiled = conic.compiled.constraint_multipliers(point, of_conic[rows])
                 for key, (duals, size) in zip(conic.keys, compiled, strict=True):
-                    parts.append((key, np.arange(len(duals)), duals, np.abs(duals).sum() * max(size, 1)))
+                    influence = np.abs(duals).sum() * max(size, 1)
+                    contributions.append(Contribution(key, np.arange(len(duals)), duals, influence))
             elif conic.entries is not None:
                 duals = of_conic[rows][: len(conic.entries)]
                 influence = np.abs(duals) @ row_sizes[rows][: len(duals)]
-                parts.append((conic.keys[0], conic.entries, duals * conic.unit, influence))
+                contributions.append(Contribution(conic.keys[0], conic.entries, duals * conic.unit, influence))
         gradient = gradient + (of_conic @ scaled.stated.matrix)[: region.n]
         combined = scaled.sample_weights * point[: region.n]
-        return by_key(program, sign, combined, of_orthogonal, 0, parts, gradient)
+        return by_key(program, sign, combined, of_orthogonal, 0, contributions, gradient)
 
 
 def _needed_denominator(program: Program, gradient: Floats, duals: ConicDuals) -> float:
