@@ -5,13 +5,13 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
 import cvxsens as cs
 from cvxsens.cli.models import Family
-from cvxsens.cli.study import load_study, target
+from cvxsens.cli.study import Target, load_study
 from cvxsens.data.table import clean
 from cvxsens.errors import sentences
 from cvxsens.results.context import Result
@@ -19,23 +19,23 @@ from cvxsens.results.context import Result
 
 @dataclass(frozen=True)
 class Findings:
-    """One table with a row for each of the varied model's values; or, for subgroups and curves, a table for each.
-
-    ``marks`` is the calibration, if it is on the scale of the table's parameter.
-    """
+    """Everything that one run prints, writes or draws."""
 
     study: cs.Study
     tables: tuple[cs.BoundsTable, ...]
-    target: dict[str, Any]
+    """One table with a row for each of the varied model's values; or, for subgroups and curves, a table for each."""
+    target: Target
     parameter: str | None = None
     values: tuple[float, ...] = ()
     differences: tuple[cs.BoundsTable, ...] = ()
     sensitivity: cs.SensitivityValue | None = None
     calibration: cs.Calibration | None = None
     marks: cs.Calibration | None = None
+    """The calibration, if it is on the scale of the table's parameter."""
     worst_case: cs.Bounds | None = None
     wants_binding: bool = False
     diagnosis: tuple[str, ...] = ()
+    """Why the set is empty, if no row has bounds."""
 
     @property
     def notes(self) -> list[str]:
@@ -44,8 +44,19 @@ class Findings:
         return list(dict.fromkeys([*notes, *self.diagnosis]))
 
 
-def run_options(flags: Namespace, n_boot: int = 0, seed: int | None = None) -> dict[str, Any]:
-    """The keyword arguments of `Study.bounds`, with the given defaults."""
+class RunOptions(TypedDict):
+    """The keyword arguments of `Study.bounds`."""
+
+    n_boot: int
+    seed: int | None
+    level: float
+    n_jobs: int
+    solver: str | None
+    interval: str
+
+
+def run_options(flags: Namespace, n_boot: int = 0, seed: int | None = None) -> RunOptions:
+    """The options that the flags give, with these defaults."""
     return {
         "n_boot": n_boot if flags.n_boot is None else flags.n_boot,
         "seed": seed if flags.seed is None else flags.seed,
@@ -61,78 +72,103 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
     study, flags = load_study(flags, after_reading)
     family = Family(flags)
 
-    # What can be refused goes first, so that a mistake costs no bootstrap.
+    findings = _without_tables(study, family, flags)
+    if flags.by is not None or flags.curves is not None or flags.conditional is not None:
+        findings = _table_by_table(findings, family, flags)
+        return _with_diagnosis(findings, family, flags)
+    if family.varied in ("odds_ratio", "quantile_balancing"):
+        findings = replace(findings, marks=findings.calibration)
+    if flags.doubly_sharp is not None:
+        return _doubly_sharp(findings, flags)
+    findings = _swept(findings, family, flags)
+    return _with_diagnosis(findings, family, flags)
+
+
+def _without_tables(study: cs.Study, family: Family, flags: Namespace) -> Findings:
+    """The results that need no resamples. They come first, so that a refusal costs no bootstrap."""
     if flags.propensity_plot:
         study.propensity  # noqa: B018
     calibration = study.calibrate(by="column") if flags.calibrate else None
-    worst_case = (
-        study.bounds(family.models[-1], solver=flags.solver) if flags.binding or flags.worst_case_plot else None
-    )
-    found = Findings(
+    worst_case = None
+    if flags.binding or flags.worst_case_plot:
+        worst_case = study.bounds(family.models[-1], solver=flags.solver)
+    return Findings(
         study,
-        (),
-        target(flags),
-        family.parameter,
-        tuple(family.values),
+        tables=(),
+        target=Target.of(flags),
+        parameter=family.parameter,
+        values=tuple(family.values),
         calibration=calibration,
         worst_case=worst_case,
         wants_binding=flags.binding,
     )
-    if any(each is not None for each in (flags.by, flags.curves, flags.conditional)):
-        return _with_diagnosis(_table_by_table(found, family, flags), family, flags)
-    found = replace(found, marks=calibration if family.varied in ("odds_ratio", "quantile_balancing") else None)
-    if flags.doubly_sharp is not None:
-        return _doubly_sharp(found, flags)
-    return _with_diagnosis(_swept(found, family, flags), family, flags)
 
 
-def _swept(found: Findings, family: Family, flags: Namespace) -> Findings:
-    study, options, sensitivity = found.study, run_options(flags), None
+def _swept(findings: Findings, family: Family, flags: Namespace) -> Findings:
+    study = findings.study
+    options = run_options(flags)
+    sensitivity = None
     if flags.sensitivity_value:
-        search = {"null": flags.null, "margin": flags.margin, "bracket": flags.bracket}
-        sensitivity = study.sensitivity_value(family, **search, **options)
+        sensitivity = study.sensitivity_value(
+            family, null=flags.null, margin=flags.margin, bracket=flags.bracket, **options
+        )
         options["seed"] = sensitivity.seed
     tabulate = study.pairwise if flags.estimand == "pairwise" else study.sweep
-    return replace(found, tables=(tabulate(family, family.values, **options),), sensitivity=sensitivity)
+    table = tabulate(family, family.values, **options)
+    return replace(findings, tables=(table,), sensitivity=sensitivity)
 
 
-def _table_by_table(found: Findings, family: Family, flags: Namespace) -> Findings:
+def _table_by_table(findings: Findings, family: Family, flags: Namespace) -> Findings:
+    """A table for each model, all from the same resamples."""
     options = run_options(flags)
-    levels = [level for level, coefficient in flags.contrast or [] if coefficient] or None
-    tables: list[Any] = []
+    tables = []
+    differences = []
     for model in family.models:
-        if flags.conditional is not None:
-            at = flags.at and {name: clean(pd.Series(values)) for name, *values in flags.at}
-            tables.append(found.study.conditional_effects(model, flags.conditional, at, **options))
-        elif flags.by is None:
-            tables.append(found.study.curves(model, flags.curves or None, levels=levels, **options))
-        else:
-            tables.append(found.study.subgroups(model, flags.by, **options))
-        options["seed"] = tables[-1].seed
-    differences = tuple(table.differences() for table in tables if flags.differences)
-    return replace(found, tables=tuple(tables), differences=differences)
+        table = _table_for(model, findings.study, flags, options)
+        tables.append(table)
+        options["seed"] = table.seed
+    if flags.differences:
+        differences = [table.differences() for table in tables if isinstance(table, cs.Subgroups)]
+    return replace(findings, tables=tuple(tables), differences=tuple(differences))
 
 
-def _doubly_sharp(found: Findings, flags: Namespace) -> Findings:
-    folds: dict[str, Any] = {
-        name: value for name in ("folds", "repeats") if (value := getattr(flags, name)) is not None
-    }
-    table = found.study.doubly_sharp(found.values, level=flags.level, seed=flags.seed, n_jobs=flags.n_jobs, **folds)
+def _table_for(model: cs.ConstraintSet, study: cs.Study, flags: Namespace, options: RunOptions) -> cs.BoundsTable:
+    if flags.by is not None:
+        return study.subgroups(model, flags.by, **options)
+    if flags.conditional is not None:
+        points = None
+        if flags.at:
+            points = {name: clean(pd.Series(values)) for name, *values in flags.at}
+        return study.conditional_effects(model, flags.conditional, points, **options)
+    levels = [level for level, coefficient in flags.contrast or [] if coefficient != 0]
+    return study.curves(model, flags.curves or None, levels=levels or None, **options)
+
+
+def _doubly_sharp(findings: Findings, flags: Namespace) -> Findings:
+    splitting = {"folds": flags.folds, "repeats": flags.repeats}
+    given = {name: count for name, count in splitting.items() if count is not None}
+    study = findings.study
+    table = study.doubly_sharp(findings.values, level=flags.level, seed=flags.seed, n_jobs=flags.n_jobs, **given)
     if "optimal" not in set(table.to_frame()["status"]):
         raise cs.ModelError(sentences("There are no bounds.", *table.notes[-3:]))
-    sensitivity = table.sensitivity_value(null=flags.null, margin=flags.margin) if flags.sensitivity_value else None
-    return replace(found, tables=(table,), sensitivity=sensitivity)
+    sensitivity = None
+    if flags.sensitivity_value:
+        sensitivity = table.sensitivity_value(null=flags.null, margin=flags.margin)
+    return replace(findings, tables=(table,), sensitivity=sensitivity)
 
 
-def _with_diagnosis(found: Findings, family: Family, flags: Namespace) -> Findings:
-    """Unlike a table's notes, the errors of `bounds` give a remedy. An empty set is an answer, so it is a note."""
-    statuses = {status for table in found.tables for status in table.to_frame()["status"]}
+def _with_diagnosis(findings: Findings, family: Family, flags: Namespace) -> Findings:
+    """If no row has bounds, say why. An empty set is an answer, so it gives a note and not an error.
+
+    The reason comes from `Study.bounds`, whose errors give a remedy as a table's notes do not.
+    """
+    statuses = {status for table in findings.tables for status in table.to_frame()["status"]}
     if "optimal" in statuses:
-        return found
+        return findings
     try:
-        found.study.bounds(family.models[-1], solver=flags.solver)
+        findings.study.bounds(family.models[-1], solver=flags.solver)
     except cs.InfeasibleError as error:
-        found = replace(found, diagnosis=(str(error),))
+        findings = replace(findings, diagnosis=(str(error),))
     if "infeasible" not in statuses:
-        raise cs.ModelError(sentences("There are no bounds.", *found.tables[-1].notes[:3]))
-    return found
+        raise cs.ModelError(sentences("There are no bounds.", *findings.tables[-1].notes[:3]))
+    return findings

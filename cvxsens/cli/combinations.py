@@ -8,7 +8,6 @@ from collections.abc import Collection
 import cvxsens as cs
 from cvxsens.cli.models import MODELS, named_models
 from cvxsens.cli.wording import flag_for
-from cvxsens.errors import refuse_any
 
 _NEEDS = {
     "divergence_kind": "divergence",
@@ -30,6 +29,7 @@ _NEEDS = {
 }
 _ONE_EFFECT = ("sensitivity_value", "binding", "worst_case_plot")
 _OTHER_MODELS = tuple(name for name in MODELS if name != "odds_ratio")
+_NOT_WITH_PAIRWISE = (*_ONE_EFFECT, "calibrate", "by", "conditional", "doubly_sharp")
 # A flag, those that it cannot be given with, and why.
 _CLASHES = (
     ("by", _ONE_EFFECT, "That is about one effect. Pick a subgroup with --among"),
@@ -54,45 +54,52 @@ class UsageError(cs.CvxsensError):
 
 def check_combination(flags: Namespace, given: Collection[str]) -> None:
     """Refuse the first mistake that the flags make."""
+    _require_roles(flags)
+    _check_pairs_of_flags(given)
+    _check_models(flags)
+    _check_estimand(flags, given)
+
+
+def _require_roles(flags: Namespace) -> None:
+    if flags.outcome is None:
+        raise UsageError("Name the outcome's column with --outcome. See cvxsens --help.")
+    if flags.treatment is None and flags.estimand not in ("mean", "nonrespondent_mean"):
+        raise UsageError("Name the treatment's column with --treatment. For missing outcomes, use --estimand mean.")
+
+
+def _check_pairs_of_flags(given: Collection[str]) -> None:
+    for name, excluded, reason in _CLASHES:
+        for other in excluded:
+            if name in given and other in given:
+                raise UsageError(f"{flag_for(name)} cannot go with {flag_for(other)}. {reason}.")
+    for name, needed in _NEEDS.items():
+        if name in given and needed not in given:
+            raise UsageError(f"{flag_for(name)} needs {flag_for(needed)}.")
+
+
+def _check_models(flags: Namespace) -> None:
+    if flags.doubly_sharp is not None and bool(flags.doubly_sharp) == bool(flags.odds_ratio):
+        raise UsageError("Give the values of gamma once, after --doubly-sharp or after --odds-ratio.")
     models = named_models(flags)
+    if not models:
+        raise UsageError("Name at least one model, as in --odds-ratio 1 1.5 2. See cvxsens --help.")
     varied = [flag_for(name) for name, values in models.items() if len(values) > 1]
-    mistakes = [
-        (flags.outcome is None, "Name the outcome's column with --outcome. See cvxsens --help."),
-        (
-            flags.treatment is None and flags.estimand not in ("mean", "nonrespondent_mean"),
-            "Name the treatment's column with --treatment. For missing outcomes, use --estimand mean.",
-        ),
-        *(
-            (name in given and other in given, f"{flag_for(name)} cannot go with {flag_for(other)}. {why}.")
-            for name, others, why in _CLASHES
-            for other in others
-        ),
-        *(
-            (name in given and other not in given, f"{flag_for(name)} needs {flag_for(other)}.")
-            for name, other in _NEEDS.items()
-        ),
-        (
-            flags.doubly_sharp is not None and bool(flags.doubly_sharp) == bool(flags.odds_ratio),
-            "Give the values of gamma once, after --doubly-sharp or after --odds-ratio.",
-        ),
-        (not models, "Name at least one model, as in --odds-ratio 1 1.5 2. See cvxsens --help."),
-        (len(varied) > 1, f"Only one model may have several values, and {' and '.join(varied)} do."),
-        (
-            flags.contrast and len(dict(flags.contrast)) < len(flags.contrast),
-            "--contrast names a level twice. Give each level one coefficient.",
-        ),
-        (
-            flags.event is not None and not (flags.curves or {"restricted_mean", "risk", "quantile"} & set(given)),
+    if len(varied) > 1:
+        raise UsageError(f"Only one model may have several values, and {' and '.join(varied)} do.")
+
+
+def _check_estimand(flags: Namespace, given: Collection[str]) -> None:
+    if flags.contrast and len(dict(flags.contrast)) < len(flags.contrast):
+        raise UsageError("--contrast names a level twice. Give each level one coefficient.")
+    names_statistic = any(name in given for name in ("restricted_mean", "risk", "quantile"))
+    if flags.event is not None and not flags.curves and not names_statistic:
+        raise UsageError(
             "With --event the outcome is a censored time, whose mean cannot be estimated without a horizon. Give one "
             "with --restricted-mean or --risk, times with --curves, or a level with --quantile. With --cause, use "
-            "--risk or times.",
-        ),
-        *(
-            (
-                flags.estimand == "pairwise" and name in given,
-                f"{flag_for(name)} is about one effect. Pick a pair with --contrast A=1 B=-1, not pairwise.",
+            "--risk or times."
+        )
+    for name in _NOT_WITH_PAIRWISE:
+        if flags.estimand == "pairwise" and name in given:
+            raise UsageError(
+                f"{flag_for(name)} is about one effect. Pick a pair with --contrast A=1 B=-1, not pairwise."
             )
-            for name in (*_ONE_EFFECT, "calibrate", "by", "conditional", "doubly_sharp")
-        ),
-    ]
-    refuse_any(*mistakes, error=UsageError)

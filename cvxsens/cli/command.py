@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import cvxsens as cs
 from cvxsens.cli import console, example
 from cvxsens.cli.analysis import analyse
 from cvxsens.cli.combinations import UsageError
-from cvxsens.cli.destinations import check_destinations, replace_files
+from cvxsens.cli.destinations import Destination, check_destinations, replace_files
 from cvxsens.cli.export import TABLE_FORMATS
 from cvxsens.cli.figures import FIGURES, PICTURE_FORMATS, picture
 from cvxsens.cli.flags import parse
@@ -23,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cs.CvxsensWarning)
-            _run(argv, partial(console.show_warnings, caught, set()))
+            _run(argv, console.PendingWarnings(caught))
     except SystemExit:  # argparse has printed the help or the version.
         console.say("", end="")
     except cs.CvxsensError as error:
@@ -38,19 +37,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(argv: Sequence[str] | None, show_warnings: Callable[..., None]) -> None:
+def _run(argv: Sequence[str] | None, pending: console.PendingWarnings) -> None:
     flags = parse(argv)
-    wanted = [("--output", path, TABLE_FORMATS.keys()) for path in flags.output]
-    pictures = {name: getattr(flags, name) for name in FIGURES if getattr(flags, name)}
-    check_destinations(
-        [*wanted, *((flag_for(name), path, PICTURE_FORMATS) for name, path in pictures.items())], flags.file
-    )
+    pictures = {name: path for name, path in vars(flags).items() if name in FIGURES and path}
+    destinations = [Destination("--output", path, TABLE_FORMATS) for path in flags.output]
+    destinations += [Destination(flag_for(name), path, PICTURE_FORMATS) for name, path in pictures.items()]
+    check_destinations(destinations, source=flags.file)
 
-    findings = example.analyse(flags) if flags.file is None else analyse(flags, after_reading=show_warnings)
-    show_warnings(unless_in=findings.notes)
-    console.say(example.report(findings) if flags.file is None else report(findings))
+    if flags.file is None:
+        findings = example.analyse(flags)
+        text = example.report(findings)
+    else:
+        findings = analyse(flags, after_reading=pending.show)
+        text = report(findings)
+    pending.show(unless_in=findings.notes)
+    console.say(text)
 
-    contents = {path: TABLE_FORMATS[path.suffix.lower()](findings) for path in flags.output}
-    contents |= {path: picture(name, findings, path.suffix.lower()) for name, path in pictures.items()}
-    show_warnings()
+    contents = {}
+    for path in flags.output:
+        write = TABLE_FORMATS[path.suffix.lower()]
+        contents[path] = write(findings)
+    for name, path in pictures.items():
+        contents[path] = picture(name, findings, path.suffix.lower())
+    pending.show()
     replace_files(contents)

@@ -25,13 +25,15 @@ def say(text: str, end: str = "\n") -> None:
 
 
 def complain(kind: str, message: str) -> None:
-    _write(f"cvxsens: {kind}: {' '.join(in_flags(message).splitlines())}\n", sys.stderr)
+    one_line = " ".join(in_flags(message).splitlines())
+    _write(f"cvxsens: {kind}: {one_line}\n", sys.stderr)
 
 
 def _write(text: str, stream: TextIO | None) -> OSError | None:
     if stream is None:
         return None
-    text, encoding = _CONTROL.sub(" ", text), stream.encoding or "utf-8"
+    text = _CONTROL.sub(" ", text)
+    encoding = stream.encoding or "utf-8"
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
@@ -47,9 +49,18 @@ def _write(text: str, stream: TextIO | None) -> OSError | None:
     return None
 
 
-def show_warnings(recorded: list[WarningMessage], seen: set[str], unless_in: Sequence[str] = ()) -> None:
-    """Show each warning once, as a plain line, unless it only repeats a note which is printed anyway."""
-    for message in (str(warning.message) for warning in recorded):
-        if message not in seen and not any(note in message or message in note for note in unless_in):
-            complain("warning", message)
-        seen.add(message)
+class PendingWarnings:
+    """The warnings of a run, held in a list that grows until they are shown."""
+
+    def __init__(self, recorded: list[WarningMessage]) -> None:
+        self._recorded = recorded
+        self._seen: set[str] = set()
+
+    def show(self, unless_in: Sequence[str] = ()) -> None:
+        """Show each new warning as a plain line, unless it only repeats a note which is printed anyway."""
+        for warning in self._recorded:
+            message = str(warning.message)
+            repeats_note = any(note in message or message in note for note in unless_in)
+            if message not in self._seen and not repeats_note:
+                complain("warning", message)
+            self._seen.add(message)

@@ -7,34 +7,57 @@ import os
 import secrets
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import cvxsens as cs
 from cvxsens.cli.combinations import UsageError
 
 
-def check_destinations(wanted: Sequence[tuple[str, Path, Collection[str]]], source: Path | None) -> None:
-    """Each of ``wanted`` is a flag, its path, and the extensions that it can write."""
-    taken = {} if source is None else {source: "the input file"}
-    for flag, path, suffixes in wanted:
-        if path.suffix.lower() not in suffixes:
-            raise UsageError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}.")
+@dataclass(frozen=True)
+class Destination:
+    """A flag, its path, and the extensions that it can write."""
+
+    flag: str
+    path: Path
+    suffixes: Collection[str]
+
+
+def check_destinations(destinations: Sequence[Destination], source: Path | None) -> None:
+    """Refuse a path that has the wrong extension, is already in use, or cannot be written."""
+    roles = {} if source is None else {source: "the input file"}
+    for destination in destinations:
+        flag = destination.flag
+        path = destination.path
+        if path.suffix.lower() not in destination.suffixes:
+            raise UsageError(f"{flag} {path}: the name must end in {' or '.join(destination.suffixes)}.")
         with _explained(path):
-            target = _target(path)
-            for other, role in taken.items():
-                if target == _target(other) or (target.exists() and os.path.exists(other) and target.samefile(other)):
+            for other, role in roles.items():
+                if _are_one_file(path, other):
                     raise UsageError(f"{flag} {path} is {role}. Choose another name.")
-            if not target.parent.is_dir():
-                raise cs.CvxsensError(f"Cannot write {path}: there is no folder {target.parent}.")
-            if target.exists():
-                if not target.is_file():
-                    raise cs.CvxsensError(f"Cannot write {path}: it is not an ordinary file. Choose another name.")
-                # This changes nothing, and finds a file that is read-only or that a spreadsheet has locked.
-                target.open("r+b").close()
-            trial = _beside(target)
-            trial.touch(exist_ok=False)
-            trial.unlink()
-        taken[path] = f"already written by {flag}"
+            _require_writable(path)
+        roles[path] = f"already written by {flag}"
+
+
+def _are_one_file(path: Path, other: Path) -> bool:
+    target = _target(path)
+    if target == _target(other):
+        return True
+    return target.exists() and os.path.exists(other) and target.samefile(other)
+
+
+def _require_writable(path: Path) -> None:
+    target = _target(path)
+    if not target.parent.is_dir():
+        raise cs.CvxsensError(f"Cannot write {path}: there is no folder {target.parent}.")
+    if target.exists():
+        if not target.is_file():
+            raise cs.CvxsensError(f"Cannot write {path}: it is not an ordinary file. Choose another name.")
+        # This changes nothing, and finds a file that is read-only or that a spreadsheet has locked.
+        target.open("r+b").close()
+    trial = _beside(target)
+    trial.touch(exist_ok=False)
+    trial.unlink()
 
 
 def replace_files(contents: Mapping[Path, bytes]) -> None:

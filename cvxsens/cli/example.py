@@ -8,13 +8,16 @@ from argparse import Namespace
 import cvxsens as cs
 from cvxsens.cli import text
 from cvxsens.cli.analysis import Findings, run_options
-from cvxsens.cli.study import target
+from cvxsens.cli.study import Target
 
 _COVARIATES = (
     "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2) + smokeyrs"
     " + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
 )
-_GAMMA, _DELTA, _SLOPE, _N_BOOT = 1.5, 0.05, 0.3, 100
+_GAMMA = 1.5
+_DELTA = 0.05
+_SLOPE = 0.3
+_N_BOOT = 100
 
 _ROWS = {
     "No hidden confounding": (cs.OddsRatio(1), "The fitted propensity scores are the true ones."),
@@ -68,15 +71,21 @@ _NEXT = (
 def analyse(flags: Namespace) -> Findings:
     study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates=_COVARIATES, missing="drop")
     models = {name: model for name, (model, _) in _ROWS.items()}
-    return Findings(study, (study.compare(models, **run_options(flags, n_boot=_N_BOOT, seed=0)),), target(flags))
+    table = study.compare(models, **run_options(flags, n_boot=_N_BOOT, seed=0))
+    return Findings(study, (table,), Target.of(flags))
 
 
 def report(findings: Findings) -> str:
     indent = max(map(len, _ROWS)) + 2
-    assumptions = [
-        textwrap.fill(words, text.WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent)
-        for name, (_, words) in _ROWS.items()
+    legend = ["What each row assumes:"]
+    for name, (_, words) in _ROWS.items():
+        entry = textwrap.fill(words, text.WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent)
+        legend.append(entry)
+    paragraphs = [
+        textwrap.fill(_QUESTION, text.WIDTH),
+        text.report(findings),
+        textwrap.fill(_READING, text.WIDTH),
+        "\n".join(legend),
+        textwrap.fill(_CREDIT, text.WIDTH) + "\n" + _NEXT,
     ]
-    question, reading, credit = (textwrap.fill(words, text.WIDTH) for words in (_QUESTION, _READING, _CREDIT))
-    legend = "\n".join(["What each row assumes:", *assumptions])
-    return "\n\n".join([question, text.report(findings), reading, legend, f"{credit}\n{_NEXT}"])
+    return "\n\n".join(paragraphs)

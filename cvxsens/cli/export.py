@@ -9,13 +9,11 @@ import json
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pandas as pd
 
 import cvxsens as cs
 from cvxsens.cli.analysis import Findings
-from cvxsens.cli.study import LAST_COLUMNS
 from cvxsens.cli.text import for_paper
 from cvxsens.cli.wording import in_flags
 from cvxsens.results.latex import latex
@@ -30,47 +28,50 @@ _NOT_KEPT_AS_TEXT = re.compile(r"\s*[-=+@＝＋－＠]|[\t\r\n']|[$(.]?\d[\d\s.,
 
 
 def as_csv(findings: Findings) -> bytes:
-    table, rows = findings.tables[-1], _rows(findings, findings.tables)
-    if findings.differences:  # They follow the subgroups, and their two levels are the last columns.
-        rows = pd.concat([rows.astype(object), _rows(findings, findings.differences).astype(object)], ignore_index=True)
-    run = {"parameter": findings.parameter, **_attributes(table, "level n_boot seed")}
-    # The first version's columns keep their places.
-    frame = rows.loc[:, :"model"].assign(**run, **rows[_ADDED], interval=_interval(table), **findings.target)
-    frame = frame.join(rows.drop(columns=frame.columns, errors="ignore"))
-    frame = frame[sorted(frame, key=lambda name: name in LAST_COLUMNS)]
+    frame = _csv_frame(findings)
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow(frame.columns)
-    writer.writerows([_cell(value) for value in row.values()] for row in frame.to_dict("records"))
+    for row in frame.to_dict("records"):
+        writer.writerow(map(_cell, row.values()))
     text = buffer.getvalue()
     # Excel reads UTF-8 only after a byte-order mark, which trips other programs, so plain ASCII goes without.
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
+def _csv_frame(findings: Findings) -> pd.DataFrame:
+    """The columns in the order in which they were released, so that each keeps its place."""
+    rows = _rows(findings, findings.tables)
+    if findings.differences:  # They follow the subgroups, and their two levels are later columns.
+        differences = _rows(findings, findings.differences)
+        rows = pd.concat([rows.astype(object), differences.astype(object)], ignore_index=True)
+    frame = rows.loc[:, :"model"].assign(**_run(findings))
+    frame[_ADDED] = rows[_ADDED]
+    frame = frame.assign(interval=_interval(findings.tables[-1]), **findings.target.main_fields())
+    other_columns = rows.drop(columns=frame.columns, errors="ignore")
+    return frame.join(other_columns).assign(**findings.target.details)
+
+
 def as_json(findings: Findings) -> bytes:
-    table, found, worst = findings.tables[-1], findings.sensitivity, findings.worst_case
-    document: dict[str, Any] = {
+    table = findings.tables[-1]
+    document = {
         "format_version": FORMAT_VERSION,
         "cvxsens_version": cs.__version__,
-        **_attributes(table, "estimand estimate n_used n_dropped"),
-        "parameter": findings.parameter,
-        **_attributes(table, "level n_boot seed"),
+        "estimand": table.estimand,
+        "estimate": table.estimate,
+        "n_used": table.n_used,
+        "n_dropped": table.n_dropped,
+        **_run(findings),
         "interval": _interval(table),
-        **findings.target,
+        **findings.target.main_fields(),
+        **findings.target.details,
         "bounds": _rows(findings, findings.tables).to_dict("records"),
         "notes": [in_flags(note) for note in findings.notes],
+        **_settings_of(table),
+        **_other_results(findings),
     }
-    document |= {name: getattr(table, name) for name in ("by", "at", "folds", "repeats") if hasattr(table, name)}
-    if findings.differences:
-        document["differences"] = _rows(findings, findings.differences).to_dict("records")
-    if found is not None:
-        names = "parameter point_value value null margin n_feasible n_failed point_e_value e_value"
-        document["sensitivity_value"] = _attributes(found, names)
-    if findings.calibration is not None:
-        document["calibration"] = findings.calibration.to_frame()[["term", "median", "p95", "max"]].to_dict("records")
-    if worst is not None and findings.wants_binding:
-        document["binding"] = worst.binding()[["level", "side", "set", "term", "dual"]].to_dict("records")
-    return (json.dumps(_strict(document), indent=2, allow_nan=False, default=str) + "\n").encode()
+    text = json.dumps(_strict(document), indent=2, allow_nan=False, default=str)
+    return (text + "\n").encode()
 
 
 TABLE_FORMATS: dict[str, Callable[[Findings], bytes]] = {
@@ -81,34 +82,84 @@ TABLE_FORMATS: dict[str, Callable[[Findings], bytes]] = {
 }
 
 
+def _run(findings: Findings) -> dict[str, object]:
+    table = findings.tables[-1]
+    return {"parameter": findings.parameter, "level": table.level, "n_boot": table.n_boot, "seed": table.seed}
+
+
+def _settings_of(table: cs.BoundsTable) -> dict[str, object]:
+    """The keys that only its kind of table has."""
+    if isinstance(table, cs.Subgroups):
+        return {"by": table.by}
+    if isinstance(table, cs.ConditionalEffects):
+        return {"at": table.at}
+    if isinstance(table, cs.SharpTable):
+        return {"folds": table.folds, "repeats": table.repeats}
+    return {}
+
+
+def _other_results(findings: Findings) -> dict[str, object]:
+    results: dict[str, object] = {}
+    if findings.differences:
+        results["differences"] = _rows(findings, findings.differences).to_dict("records")
+    if findings.sensitivity is not None:
+        results["sensitivity_value"] = _sensitivity_value(findings.sensitivity)
+    if findings.calibration is not None:
+        calibration = findings.calibration.to_frame()
+        results["calibration"] = calibration[["term", "median", "p95", "max"]].to_dict("records")
+    if findings.worst_case is not None and findings.wants_binding:
+        binding = findings.worst_case.binding()
+        results["binding"] = binding[["level", "side", "set", "term", "dual"]].to_dict("records")
+    return results
+
+
+def _sensitivity_value(result: cs.SensitivityValue) -> dict[str, object]:
+    return {
+        "parameter": result.parameter,
+        "point_value": result.point_value,
+        "value": result.value,
+        "null": result.null,
+        "margin": result.margin,
+        "n_feasible": result.n_feasible,
+        "n_failed": result.n_failed,
+        "point_e_value": result.point_e_value,
+        "e_value": result.e_value,
+    }
+
+
 def _rows(findings: Findings, tables: Sequence[cs.BoundsTable]) -> pd.DataFrame:
-    """In every kind of table, ``value`` is the varied model's."""
+    """The rows of all the tables. In every kind of table, ``value`` is the varied model's."""
     frames = []
-    for place, table in enumerate(tables):
-        frame, own = table.to_frame(), {}
-        if isinstance(table, cs.Subgroups):
-            own = {"subgroup": frame["value"], "n": frame["n"]}
-        elif isinstance(table, cs.Curves):
-            own = {"arm": frame["level"], "time": frame["time"]}
-        elif isinstance(table, cs.ConditionalEffects):
-            own = {"at" if table.at else "coefficient": frame["value"]}
+    for position, table in enumerate(tables):
+        frame = table.to_frame()
+        labels = _row_labels(table, frame)
         if table.parameter is None and findings.values:
-            frame["value"] = findings.values[place]
-        frame["estimate"] = frame.get("estimate", table.estimate)
+            frame["value"] = findings.values[position]
+        if "estimate" not in frame:
+            frame["estimate"] = table.estimate
         pair = ["first", "second"] if "first" in frame else []
-        frames.append(frame[[*pair, *_COLUMNS, *_ADDED]].assign(**own))
+        frames.append(frame[pair + _COLUMNS + _ADDED].assign(**labels))
     return pd.concat(frames, ignore_index=True)
 
 
+def _row_labels(table: cs.BoundsTable, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns that say which subgroup, time or point each row is for."""
+    if isinstance(table, cs.Subgroups):
+        return {"subgroup": frame["value"], "n": frame["n"]}
+    if isinstance(table, cs.Curves):
+        return {"arm": frame["level"], "time": frame["time"]}
+    if isinstance(table, cs.ConditionalEffects):
+        name = "at" if table.at else "coefficient"
+        return {name: frame["value"]}
+    return {}
+
+
 def _interval(table: cs.BoundsTable) -> str | None:
-    return table.interval if table.n_boot or isinstance(table, cs.SharpTable) else None
+    has_interval = table.n_boot > 0 or isinstance(table, cs.SharpTable)
+    return table.interval if has_interval else None
 
 
-def _attributes(result: object, names: str) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in names.split()}
-
-
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, tuple):
         value = ", ".join(map(str, value))
     if isinstance(value, str):
@@ -116,12 +167,14 @@ def _cell(value: Any) -> Any:
     return "" if pd.isna(value) else value
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN or infinity. The two strings are ones that Python, R and JavaScript all convert to numbers."""
     if isinstance(value, dict):
-        return {key: _strict(each) for key, each in value.items()}
+        return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(each) for each in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
-    return value
+        return [_strict(item) for item in value]
+    if not isinstance(value, float) or math.isfinite(value):
+        return value
+    if math.isnan(value):
+        return None
+    return "Infinity" if value > 0 else "-Infinity"

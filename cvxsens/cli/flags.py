@@ -7,9 +7,10 @@ import contextlib
 import difflib
 import os
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import cvxsens as cs
 from cvxsens.cli.combinations import UsageError, check_combination
@@ -38,7 +39,6 @@ examples:
     cvxsens data.dta --outcome years --event died --risk 5 --treatment z \\
       --covariates "age + sex" --odds-ratio 1.5 --by sex --output out.tex"""
 
-_Flag = Callable[[Any], argparse.Action]
 _EXAMPLE_TAKES = {"n_boot", "level", "seed", "n_jobs", "solver", "interval", "output", "plot"}
 
 
@@ -73,256 +73,255 @@ def _contrast_term(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not a level and its coefficient, such as high=1 or low=-1")
 
 
-def _flag(*names: str, **settings: Any) -> _Flag:
-    """What adds one flag to a group of the parser."""
-    return lambda group: group.add_argument(*names, **settings)
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("the study")
+    section.add_argument("--outcome", metavar="COLUMN", help='a column, or an expression such as "np.log(y)"')
+    section.add_argument("--treatment", metavar="COLUMN", help="left out for the estimands mean and nonrespondent_mean")
+    section.add_argument("--treated", metavar="LEVEL", help="the treated level, unless the levels are 0 and 1")
+
+    covariates = section.add_mutually_exclusive_group()
+    covariates.add_argument(
+        "--covariates", metavar="FORMULA", help='a patsy formula, such as "age + I(age**2) + C(region)"'
+    )
+    covariates.add_argument(
+        "--covariate-columns", nargs="+", action="extend", metavar="COLUMN", help="names, which are never evaluated"
+    )
+
+    estimand = section.add_mutually_exclusive_group()
+    estimand.add_argument(
+        "--estimand",
+        type=_word,
+        choices=("ate", "att", "atc", "ato", "pairwise", "mean", "nonrespondent_mean"),
+        metavar="NAME",
+        help="ate (default), att, atc, ato, pairwise; for missing outcomes, mean or nonrespondent_mean",
+    )
+    estimand.add_argument(
+        "--contrast",
+        nargs="+",
+        action="extend",
+        type=_contrast_term,
+        metavar="LEVEL=COEF",
+        help="a sum of the levels' mean outcomes, such as high=1 low=-1",
+    )
+    estimand.add_argument(
+        "--policy", metavar="RULE", help='the mean outcome under a rule, such as "age >= 45", a level, or a probability'
+    )
+
+    section.add_argument("--against", metavar="RULE", help="with --policy, subtract the mean outcome under this rule")
+    section.add_argument(
+        "--effect", type=_word, choices=("difference", "ratio", "odds_ratio"), help="default difference"
+    )
+    section.add_argument(
+        "--outcome-model", type=_word, choices=("linear", "logistic"), help="augment the estimator with this model"
+    )
+    section.add_argument(
+        "--unstabilized", "--unstabilised", action="store_true", help="divide by N, not by the weights' sum"
+    )
+    section.add_argument("--sample-weights", metavar="COLUMN", help="survey weights")
+    section.add_argument("--cluster", metavar="COLUMN", help="resample whole clusters")
+    section.add_argument(
+        "--strata", metavar="COLUMN", help="resample within strata; clusters are numbered within theirs"
+    )
+    section.add_argument(
+        "--missing",
+        type=_word,
+        choices=("raise", "drop"),
+        help="stop at incomplete observations (default), or drop them",
+    )
 
 
-# The sections of the help, by title and description. The flags of an inner list exclude each other.
-_SECTIONS: dict[tuple[str, str | None], list[_Flag | list[_Flag]]] = {
-    ("the study", None): [
-        _flag("--outcome", metavar="COLUMN", help='a column, or an expression such as "np.log(y)"'),
-        _flag("--treatment", metavar="COLUMN", help="left out for the estimands mean and nonrespondent_mean"),
-        _flag("--treated", metavar="LEVEL", help="the treated level, unless the levels are 0 and 1"),
-        [
-            _flag("--covariates", metavar="FORMULA", help='a patsy formula, such as "age + I(age**2) + C(region)"'),
-            _flag(
-                "--covariate-columns",
-                nargs="+",
-                action="extend",
-                metavar="COLUMN",
-                help="names, which are never evaluated",
-            ),
-        ],
-        [
-            _flag(
-                "--estimand",
-                type=_word,
-                choices=("ate", "att", "atc", "ato", "pairwise", "mean", "nonrespondent_mean"),
-                metavar="NAME",
-                help="ate (default), att, atc, ato, pairwise; for missing outcomes, mean or nonrespondent_mean",
-            ),
-            _flag(
-                "--contrast",
-                nargs="+",
-                action="extend",
-                type=_contrast_term,
-                metavar="LEVEL=COEF",
-                help="a sum of the levels' mean outcomes, such as high=1 low=-1",
-            ),
-            _flag(
-                "--policy",
-                metavar="RULE",
-                help='the mean outcome under a rule, such as "age >= 45", a level, or a probability',
-            ),
-        ],
-        _flag("--against", metavar="RULE", help="with --policy, subtract the mean outcome under this rule"),
-        _flag("--effect", type=_word, choices=("difference", "ratio", "odds_ratio"), help="default difference"),
-        _flag(
-            "--outcome-model", type=_word, choices=("linear", "logistic"), help="augment the estimator with this model"
-        ),
-        _flag("--unstabilized", "--unstabilised", action="store_true", help="divide by N, not by the weights' sum"),
-        _flag("--sample-weights", metavar="COLUMN", help="survey weights"),
-        _flag("--cluster", metavar="COLUMN", help="resample whole clusters"),
-        _flag("--strata", metavar="COLUMN", help="resample within strata; clusters are numbered within theirs"),
-        _flag(
-            "--missing",
-            type=_word,
-            choices=("raise", "drop"),
-            help="stop at incomplete observations (default), or drop them",
-        ),
-    ],
-    ("for whom, and of what", "By default, all observations and their mean outcome."): [
-        _flag("--among", metavar="QUERY", help='the observations that meet a pandas query, such as "age >= 45"'),
-        [
-            _flag("--overlap", action="store_true", help="weight each observation by e(1 - e), as --estimand ato does"),
-            _flag(
-                "--trim",
-                type=_number,
-                metavar="ALPHA",
-                help="the observations in which every arm's score is at least ALPHA",
-            ),
-        ],
-        _flag("--event", metavar="COLUMN", help='1 for an event and 0 for a censored time, or "status == 2"'),
-        _flag("--cause", type=_cause, metavar="CODE", help="with competing events, the code or word that counts"),
-        _flag("--censoring", metavar="FORMULA", help="weight for censoring, or for missing outcomes, by these terms"),
-        [
-            _flag("--quantile", type=_number, metavar="Q", help="each arm's quantile: 0.5 for the median"),
-            _flag(
-                "--restricted-mean", type=_number, metavar="HORIZON", help="the mean time free of the event, to HORIZON"
-            ),
-            _flag("--risk", type=_number, metavar="HORIZON", help="the share with the event by HORIZON"),
-        ],
-    ],
-    ("models", "All that are named hold together. One of them may have several values."): [
-        _flag(
-            "--odds-ratio",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="GAMMA",
-            help="the true odds of treatment are within a factor GAMMA of the fitted odds",
-        ),
-        _flag(
-            "--quantile-balancing",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="GAMMA",
-            help="the same assumption, with sharper bounds from quantile regressions",
-        ),
-        _flag(
-            "--risk-ratio",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="GAMMA",
-            help="the true probability of an observation's own arm is within a factor GAMMA of the fitted one",
-        ),
-        _flag(
-            "--variance-ratio",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="R2",
-            help="hidden confounding makes up at most this share of the true weights' variance",
-        ),
-        _flag(
-            "--divergence",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="RADIUS",
-            help="the true weights are within this divergence of the fitted ones",
-        ),
-        _flag(
-            "--positivity",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="DELTA",
-            help="the true propensity lies between DELTA and 1 - DELTA",
-        ),
-        _flag(
-            "--lipschitz",
-            nargs="+",
-            action="extend",
-            type=_number,
-            metavar="CONSTANT",
-            help="the hidden log odds ratio changes by at most CONSTANT for each standard deviation of distance",
-        ),
-        _flag(
-            "--estimating-equations",
-            nargs="*",
-            action="extend",
-            type=_number,
-            metavar="TOLERANCE",
-            help="the true weights balance the covariates, to TOLERANCE standard deviations (default 0)",
-        ),
-        _flag("--divergence-kind", type=_word, choices=("kl", "chi2", "tv"), help="default kl"),
-        _flag("--lipschitz-on", metavar="FORMULA", help="the coordinates (default: the covariates and the outcome)"),
-        _flag("--equation-terms", metavar="FORMULA", help="the terms to balance (default: the covariates)"),
-        _flag(
-            "--equation-target",
-            type=_word,
-            choices=("population", "nominal"),
-            help="balance to an arm's target population (default), or as the nominal weights do",
-        ),
-    ],
-    ("nominal weights", "By default, from a logistic or multinomial regression."): [
-        [
-            _flag("--continuation-ratio", nargs="+", metavar="LEVEL", help="for ordered levels, the lowest first"),
-            _flag(
-                "--stable-balancing",
-                nargs="?",
-                const=cs.StableBalancing().tolerance,
-                type=_number,
-                metavar="TOLERANCE",
-                help="least variance, with balance to TOLERANCE standard deviations (default %(const)s)",
-            ),
-            _flag("--entropy-balancing", action="store_true", help="greatest entropy, with exact balance"),
-            _flag("--given-propensity", metavar="COLUMN", help="your own propensity scores"),
-            _flag("--given-weights", metavar="COLUMN", help="your own weights"),
-        ],
-    ],
-    ("the bootstrap and the solver", None): [
-        _flag("--n-boot", type=int, metavar="N", help="resamples; without them a FILE gets bounds but no intervals"),
-        _flag("--level", type=_number, default=0.95, help="of the intervals (default 0.95)"),
-        _flag(
-            "--interval",
-            type=_word,
-            choices=("auto", "percentile"),
-            help="auto (default) widens the percentile bootstrap interval where that misses too often",
-        ),
-        _flag("--seed", type=int, help="repeats a run; without it, one is drawn and printed"),
-        _flag("--n-jobs", type=int, default=1, metavar="N", help="processes (default 1; -1 for every core)"),
-        _flag("--solver", metavar="NAME", help="CLARABEL, ECOS, SCS, HIGHS... (default: the fastest exact method)"),
-    ],
-    ("other tables", "At most one, in place of the bounds at each value."): [
-        [
-            _flag("--by", nargs="+", action="extend", metavar="COLUMN", help="the effect in each subgroup"),
-            _flag("--conditional", metavar="FORMULA", help="a regression of the individual effect on these terms"),
-            _flag(
-                "--curves",
-                nargs="*",
-                action="extend",
-                type=_number,
-                metavar="TIME",
-                help="each arm's survival at these times (default: ten steps to the horizon)",
-            ),
-            _flag(
-                "--doubly-sharp",
-                nargs="*",
-                action="extend",
-                type=_number,
-                metavar="GAMMA",
-                help="sharp odds-ratio bounds, cross-fitted, with a Wald interval "
-                "(default: the values of --odds-ratio)",
-            ),
-        ],
-        _flag(
-            "--at",
-            nargs="+",
-            action="append",
-            metavar=("COLUMN", "VALUE"),
-            help="with --conditional, its value at these points; repeat for each column, with one value for each point",
-        ),
-        _flag("--differences", action="store_true", help="with --by, also bound the gaps between subgroups"),
-        _flag("--folds", type=int, metavar="N", help="with --doubly-sharp (default 5)"),
-        _flag(
-            "--repeats", type=int, metavar="N", help="with --doubly-sharp, take the median over N splits (default 1)"
-        ),
-    ],
-    ("results", None): [
-        _flag("--sensitivity-value", action="store_true", help="find the least value at which the null is reached"),
-        _flag("--null", type=_number, metavar="EFFECT", help="for that search (default 0, or 1 for a ratio)"),
-        _flag("--margin", type=_number, help="search for null - MARGIN or null + MARGIN instead, for equivalence"),
-        _flag("--bracket", nargs=2, type=_number, metavar=("START", "STOP"), help="search only these values"),
-        _flag(
-            "--calibrate",
-            action="store_true",
-            help="how far each covariate moves the odds; also marked on a plot of GAMMA",
-        ),
-        _flag("--binding", action="store_true", help="list the constraints that bind, at the last value"),
-        _flag(
-            "--output",
-            action="append",
-            default=[],
-            type=_path,
-            metavar="PATH",
-            help="write .csv, .json, .md or .tex; may be repeated",
-        ),
-        _flag("--plot", type=_path, metavar="PATH", help="plot the bounds, as .png, .pdf or .svg"),
-        _flag("--worst-case-plot", type=_path, metavar="PATH", help="plot the extreme weights, at the last value"),
-        _flag("--propensity-plot", type=_path, metavar="PATH", help="plot the scores in each arm"),
-    ],
-    ("reading FILE", "Each is detected unless given."): [
-        _flag("--encoding", metavar="NAME", help="such as utf-8 or cp1252"),
-        _flag("--separator", metavar="CHARACTER", help="one character, tab or space"),
-        _flag("--decimal", metavar="MARK", help="a point or a comma"),
-        _flag("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1"),
-    ],
-}
+def _add_target(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("for whom, and of what", "By default, all observations and their mean outcome.")
+    section.add_argument(
+        "--among", metavar="QUERY", help='the observations that meet a pandas query, such as "age >= 45"'
+    )
+
+    by_score = section.add_mutually_exclusive_group()
+    by_score.add_argument(
+        "--overlap", action="store_true", help="weight each observation by e(1 - e), as --estimand ato does"
+    )
+    by_score.add_argument(
+        "--trim", type=_number, metavar="ALPHA", help="the observations in which every arm's score is at least ALPHA"
+    )
+
+    section.add_argument("--event", metavar="COLUMN", help='1 for an event and 0 for a censored time, or "status == 2"')
+    section.add_argument(
+        "--cause", type=_cause, metavar="CODE", help="with competing events, the code or word that counts"
+    )
+    section.add_argument(
+        "--censoring", metavar="FORMULA", help="weight for censoring, or for missing outcomes, by these terms"
+    )
+
+    statistic = section.add_mutually_exclusive_group()
+    statistic.add_argument("--quantile", type=_number, metavar="Q", help="each arm's quantile: 0.5 for the median")
+    statistic.add_argument(
+        "--restricted-mean", type=_number, metavar="HORIZON", help="the mean time free of the event, to HORIZON"
+    )
+    statistic.add_argument("--risk", type=_number, metavar="HORIZON", help="the share with the event by HORIZON")
+
+
+def _add_models(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group(
+        "models", "All that are named hold together. One of them may have several values."
+    )
+    add_model = partial(section.add_argument, nargs="+", action="extend", type=_number)
+    add_model(
+        "--odds-ratio", metavar="GAMMA", help="the true odds of treatment are within a factor GAMMA of the fitted odds"
+    )
+    add_model(
+        "--quantile-balancing",
+        metavar="GAMMA",
+        help="the same assumption, with sharper bounds from quantile regressions",
+    )
+    add_model(
+        "--risk-ratio",
+        metavar="GAMMA",
+        help="the true probability of an observation's own arm is within a factor GAMMA of the fitted one",
+    )
+    add_model(
+        "--variance-ratio",
+        metavar="R2",
+        help="hidden confounding makes up at most this share of the true weights' variance",
+    )
+    add_model("--divergence", metavar="RADIUS", help="the true weights are within this divergence of the fitted ones")
+    add_model("--positivity", metavar="DELTA", help="the true propensity lies between DELTA and 1 - DELTA")
+    add_model(
+        "--lipschitz",
+        metavar="CONSTANT",
+        help="the hidden log odds ratio changes by at most CONSTANT for each standard deviation of distance",
+    )
+    section.add_argument(
+        "--estimating-equations",
+        nargs="*",
+        action="extend",
+        type=_number,
+        metavar="TOLERANCE",
+        help="the true weights balance the covariates, to TOLERANCE standard deviations (default 0)",
+    )
+    section.add_argument("--divergence-kind", type=_word, choices=("kl", "chi2", "tv"), help="default kl")
+    section.add_argument(
+        "--lipschitz-on", metavar="FORMULA", help="the coordinates (default: the covariates and the outcome)"
+    )
+    section.add_argument("--equation-terms", metavar="FORMULA", help="the terms to balance (default: the covariates)")
+    section.add_argument(
+        "--equation-target",
+        type=_word,
+        choices=("population", "nominal"),
+        help="balance to an arm's target population (default), or as the nominal weights do",
+    )
+
+
+def _add_weights(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("nominal weights", "By default, from a logistic or multinomial regression.")
+
+    weighting = section.add_mutually_exclusive_group()
+    weighting.add_argument(
+        "--continuation-ratio", nargs="+", metavar="LEVEL", help="for ordered levels, the lowest first"
+    )
+    weighting.add_argument(
+        "--stable-balancing",
+        nargs="?",
+        const=cs.StableBalancing().tolerance,
+        type=_number,
+        metavar="TOLERANCE",
+        help="least variance, with balance to TOLERANCE standard deviations (default %(const)s)",
+    )
+    weighting.add_argument("--entropy-balancing", action="store_true", help="greatest entropy, with exact balance")
+    weighting.add_argument("--given-propensity", metavar="COLUMN", help="your own propensity scores")
+    weighting.add_argument("--given-weights", metavar="COLUMN", help="your own weights")
+
+
+def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("the bootstrap and the solver")
+    section.add_argument(
+        "--n-boot", type=int, metavar="N", help="resamples; without them a FILE gets bounds but no intervals"
+    )
+    section.add_argument("--level", type=_number, default=0.95, help="of the intervals (default 0.95)")
+    section.add_argument(
+        "--interval",
+        type=_word,
+        choices=("auto", "percentile"),
+        help="auto (default) widens the percentile bootstrap interval where that misses too often",
+    )
+    section.add_argument("--seed", type=int, help="repeats a run; without it, one is drawn and printed")
+    section.add_argument("--n-jobs", type=int, default=1, metavar="N", help="processes (default 1; -1 for every core)")
+    section.add_argument(
+        "--solver", metavar="NAME", help="CLARABEL, ECOS, SCS, HIGHS... (default: the fastest exact method)"
+    )
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("other tables", "At most one, in place of the bounds at each value.")
+
+    table = section.add_mutually_exclusive_group()
+    table.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help="the effect in each subgroup")
+    table.add_argument("--conditional", metavar="FORMULA", help="a regression of the individual effect on these terms")
+    table.add_argument(
+        "--curves",
+        nargs="*",
+        action="extend",
+        type=_number,
+        metavar="TIME",
+        help="each arm's survival at these times (default: ten steps to the horizon)",
+    )
+    table.add_argument(
+        "--doubly-sharp",
+        nargs="*",
+        action="extend",
+        type=_number,
+        metavar="GAMMA",
+        help="sharp odds-ratio bounds, cross-fitted, with a Wald interval (default: the values of --odds-ratio)",
+    )
+
+    section.add_argument(
+        "--at",
+        nargs="+",
+        action="append",
+        metavar=("COLUMN", "VALUE"),
+        help="with --conditional, its value at these points; repeat for each column, with one value for each point",
+    )
+    section.add_argument("--differences", action="store_true", help="with --by, also bound the gaps between subgroups")
+    section.add_argument("--folds", type=int, metavar="N", help="with --doubly-sharp (default 5)")
+    section.add_argument(
+        "--repeats", type=int, metavar="N", help="with --doubly-sharp, take the median over N splits (default 1)"
+    )
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("results")
+    section.add_argument(
+        "--sensitivity-value", action="store_true", help="find the least value at which the null is reached"
+    )
+    section.add_argument("--null", type=_number, metavar="EFFECT", help="for that search (default 0, or 1 for a ratio)")
+    section.add_argument(
+        "--margin", type=_number, help="search for null - MARGIN or null + MARGIN instead, for equivalence"
+    )
+    section.add_argument("--bracket", nargs=2, type=_number, metavar=("START", "STOP"), help="search only these values")
+    section.add_argument(
+        "--calibrate", action="store_true", help="how far each covariate moves the odds; also marked on a plot of GAMMA"
+    )
+    section.add_argument("--binding", action="store_true", help="list the constraints that bind, at the last value")
+    section.add_argument(
+        "--output",
+        action="append",
+        default=[],
+        type=_path,
+        metavar="PATH",
+        help="write .csv, .json, .md or .tex; may be repeated",
+    )
+    section.add_argument("--plot", type=_path, metavar="PATH", help="plot the bounds, as .png, .pdf or .svg")
+    section.add_argument(
+        "--worst-case-plot", type=_path, metavar="PATH", help="plot the extreme weights, at the last value"
+    )
+    section.add_argument("--propensity-plot", type=_path, metavar="PATH", help="plot the scores in each arm")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("reading FILE", "Each is detected unless given.")
+    section.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    section.add_argument("--separator", metavar="CHARACTER", help="one character, tab or space")
+    section.add_argument("--decimal", metavar="MARK", help="a point or a comma")
+    section.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -336,19 +335,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if unknown:
         parser.error(_about_unknown(unknown[0], flags))
     given = [name for name, value in vars(flags).items() if value is not parser.get_default(name)]
-    if flags.file is not None:
+    if flags.file is None:
+        for name in given:
+            if name not in _EXAMPLE_TAKES:
+                parser.error(f"{flag_for(name)} needs a FILE, given before the flags")
+    else:
         check_combination(flags, given)
-    elif stray := [name for name in given if name not in _EXAMPLE_TAKES]:
-        parser.error(f"{flag_for(stray[0])} needs a FILE, given before the flags")
     return argparse.Namespace(**{name: _as_typed(value) for name, value in vars(flags).items()})
 
 
-def _as_typed(value: Any) -> Any:
+def _as_typed(value: object) -> object:
     """Text in the form that the reader gives it, also where an ASCII locale has left it as bytes. Paths stay."""
     if isinstance(value, list | tuple):
         return type(value)(map(_as_typed, value))
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.encode(errors="surrogateescape").decode(errors="replace"))
+        text = value.encode(errors="surrogateescape").decode(errors="replace")
+        return unicodedata.normalize("NFC", text)
     return value
 
 
@@ -370,15 +372,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="delimited text, .xlsx, .dta, .sav, .sas7bdat, .xpt or .parquet",
     )
     parser.add_argument("--version", action="version", version=f"cvxsens {cs.__version__}")
-    for (title, description), entries in _SECTIONS.items():
-        section = parser.add_argument_group(title, description)
-        for entry in entries:
-            if isinstance(entry, list):
-                exclusive = section.add_mutually_exclusive_group()
-                for add_to in entry:
-                    add_to(exclusive)
-            else:
-                entry(section)
+    _add_study(parser)
+    _add_target(parser)
+    _add_models(parser)
+    _add_weights(parser)
+    _add_bootstrap(parser)
+    _add_tables(parser)
+    _add_results(parser)
+    _add_reading(parser)
     return parser
 
 
@@ -386,5 +387,8 @@ def _about_unknown(argument: str, flags: argparse.Namespace) -> str:
     if not argument.startswith("-"):
         return f"{argument!r} belongs to no flag. Put quotes around a formula or a name that has spaces"
     name = argument.partition("=")[0]
-    nearest = difflib.get_close_matches(name, [flag_for(known) for known in vars(flags) if known != "file"], n=1)
-    return f"There is no flag {name}" + (f": the nearest is {nearest[0]}" if nearest else "")
+    known = [flag_for(flag) for flag in vars(flags) if flag != "file"]
+    nearest = difflib.get_close_matches(name, known, n=1)
+    if nearest:
+        return f"There is no flag {name}: the nearest is {nearest[0]}"
+    return f"There is no flag {name}"

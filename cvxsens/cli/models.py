@@ -27,7 +27,9 @@ MODELS: dict[str, Callable[[float, Namespace], cs.ConstraintSet]] = {
 
 def named_models(flags: Namespace) -> dict[str, list[float]]:
     """The values of each model flag that was given. A bare --estimating-equations has a tolerance of 0."""
-    given = vars(flags) | ({"odds_ratio": flags.doubly_sharp} if flags.doubly_sharp else {})
+    given = dict(vars(flags))
+    if flags.doubly_sharp:
+        given["odds_ratio"] = flags.doubly_sharp
     return {name: given[name] or [0.0] for name in MODELS if given[name] is not None}
 
 
@@ -35,15 +37,16 @@ class Family:
     """The intersection of the named models, as a function of the one that varies."""
 
     def __init__(self, flags: Namespace) -> None:
-        self._flags, self._named = flags, named_models(flags)
+        self._flags = flags
+        self._named = named_models(flags)
         self.varied = max(self._named, key=lambda name: len(self._named[name]))
         self.values = self._named[self.varied]
         self.models = [self(value) for value in self.values]
         self.parameter = search.Family.of(self).parameter().name
 
     def __call__(self, value: float) -> cs.ConstraintSet:
-        sets = [
-            MODELS[name](value if name == self.varied else values[0], self._flags)
-            for name, values in self._named.items()
-        ]
+        sets = []
+        for name, values in self._named.items():
+            parameter = value if name == self.varied else values[0]
+            sets.append(MODELS[name](parameter, self._flags))
         return functools.reduce(operator.and_, sets)

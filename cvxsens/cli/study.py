@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -14,33 +14,64 @@ from cvxsens import arguments
 from cvxsens.cli.names import in_the_spelling_of, named_columns
 from cvxsens.files.reading import read_table
 
-LAST_COLUMNS = ("censoring", "cause", "policy", "against")
-_STATISTICS: dict[str, Any] = {"quantile": cs.Quantile, "restricted_mean": cs.RestrictedMean, "risk": cs.Risk}
+_Statistic = cs.Quantile | cs.RestrictedMean | cs.Risk
+_Weighting = cs.ContinuationRatio | cs.StableBalancing | cs.EntropyBalancing | cs.Given
+_Among = str | cs.Overlap | cs.Trimmed | tuple[str, cs.Overlap | cs.Trimmed]
 
 
-def target(flags: Namespace) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Target:
     """The target population and the statistic, as the output files name them."""
-    restrictions = [
-        "overlap" if flags.overlap or flags.estimand == "ato" else None,
-        None if flags.trim is None else f"trimmed at {flags.trim:g}",
-        flags.among,
-    ]
-    name, at = (
-        ("survival" if flags.cause is None else "cumulative_incidence", None)
-        if flags.curves is not None
-        else _named_statistic(flags)
-    )
-    given = {key: value for key in LAST_COLUMNS if (value := getattr(flags, key)) is not None}
-    return {"population": "; ".join(filter(None, restrictions)) or None, "statistic": name, "statistic_at": at, **given}
+
+    population: str | None
+    statistic: str
+    statistic_at: float | None
+    details: dict[str, str | float]
+    """The censoring terms, the cause and the rules, each only if it was given."""
+
+    @classmethod
+    def of(cls, flags: Namespace) -> Target:
+        statistic, statistic_at = _named_statistic(flags)
+        details = {"censoring": flags.censoring, "cause": flags.cause, "policy": flags.policy, "against": flags.against}
+        given = {name: value for name, value in details.items() if value is not None}
+        return cls(_named_population(flags), statistic, statistic_at, given)
+
+    def main_fields(self) -> dict[str, object]:
+        return {"population": self.population, "statistic": self.statistic, "statistic_at": self.statistic_at}
+
+
+def _named_population(flags: Namespace) -> str | None:
+    restrictions = []
+    if flags.overlap or flags.estimand == "ato":
+        restrictions.append("overlap")
+    if flags.trim is not None:
+        restrictions.append(f"trimmed at {flags.trim:g}")
+    if flags.among:
+        restrictions.append(flags.among)
+    return "; ".join(restrictions) or None
 
 
 def _named_statistic(flags: Namespace) -> tuple[str, float | None]:
-    return next(((name, at) for name in _STATISTICS if (at := getattr(flags, name)) is not None), ("mean", None))
+    """The statistic's name, and its level or horizon."""
+    if flags.curves is not None:
+        name = "survival" if flags.cause is None else "cumulative_incidence"
+        return name, None
+    if flags.quantile is not None:
+        return "quantile", flags.quantile
+    if flags.restricted_mean is not None:
+        return "restricted_mean", flags.restricted_mean
+    if flags.risk is not None:
+        return "risk", flags.risk
+    return "mean", None
 
 
 def load_study(flags: Namespace, after_reading: Callable[[], None]) -> tuple[cs.Study, Namespace]:
     """The study, and the flags with the file's own spelling of each column."""
-    _choices(flags)  # These can be refused before the file is read.
+    # These can be refused before the file is read.
+    _weighting(flags)
+    _among(flags)
+    _statistic(flags)
+
     table = read_table(
         flags.file,
         encoding=flags.encoding,
@@ -50,15 +81,10 @@ def load_study(flags: Namespace, after_reading: Callable[[], None]) -> tuple[cs.
         needed=named_columns(flags),
     )
     after_reading()
-    table = table.set_axis(
-        range(1, len(table) + 1)
-    )  # Messages name observations by the index, and people count from 1.
+    # Messages name observations by the index, and people count from 1.
+    table = table.set_axis(range(1, len(table) + 1))
     flags = in_the_spelling_of(table, flags)
     return _study(table, flags), flags
-
-
-def _choices(flags: Namespace) -> dict[str, Any]:
-    return {"weights": _weighting(flags), "among": _among(flags), "statistic": _statistic(flags)}
 
 
 def _study(table: pd.DataFrame, flags: Namespace) -> cs.Study:
@@ -78,35 +104,54 @@ def _study(table: pd.DataFrame, flags: Namespace) -> cs.Study:
         strata=flags.strata,
         event=flags.event,
         censoring=flags.censoring,
-        **_choices(flags),
+        weights=_weighting(flags),
+        among=_among(flags),
+        statistic=_statistic(flags),
     )
 
 
 def _estimand(table: pd.DataFrame, flags: Namespace) -> str | cs.Contrast | cs.Policy:
     if flags.policy is not None:
-        # A rule such as 0.3 is a probability of treatment. Any other is a level or an expression.
-        return cs.Policy(
-            *(float(each) if re.fullmatch(r"0?\.\d+", each or "") else each for each in (flags.policy, flags.against))
-        )
+        against = None if flags.against is None else _rule(flags.against)
+        return cs.Policy(_rule(flags.policy), against)
     if flags.contrast:
         return cs.Contrast(dict(flags.contrast))
     curves_of_every_level = flags.curves is not None and flags.estimand in (None, "ate") and flags.treated is None
     if flags.estimand != "pairwise" and not curves_of_every_level:
         return flags.estimand or "ate"
     # These need a study of some contrast of the levels, and any will do. With no two, the study says what is wrong.
-    levels = table[flags.treatment].value_counts().index.tolist() if flags.treatment in table else []
-    return cs.Contrast({levels[0]: 1, levels[1]: -1}) if len(levels) > 1 else "ate"
+    if flags.treatment not in table:
+        return "ate"
+    levels = table[flags.treatment].value_counts().index.tolist()
+    if len(levels) < 2:
+        return "ate"
+    return cs.Contrast({levels[0]: 1, levels[1]: -1})
 
 
-def _among(flags: Namespace) -> Any:
-    by_score = cs.Overlap() if flags.overlap else None if flags.trim is None else cs.Trimmed(flags.trim)
-    return tuple(each for each in (flags.among, by_score) if each is not None)
+def _rule(text: str) -> str | float:
+    """A rule such as 0.3 is a probability of treatment. Any other is a level or an expression."""
+    return float(text) if re.fullmatch(r"0?\.\d+", text) else text
 
 
-def _statistic(flags: Namespace) -> Any:
-    name, at = _named_statistic(flags)
-    if name in _STATISTICS:
-        return cs.Risk(at, flags.cause) if at is not None and flags.cause is not None else _STATISTICS[name](at)
+def _among(flags: Namespace) -> _Among | None:
+    query: str | None = flags.among
+    by_score: cs.Overlap | cs.Trimmed
+    if flags.overlap:
+        by_score = cs.Overlap()
+    elif flags.trim is not None:
+        by_score = cs.Trimmed(flags.trim)
+    else:
+        return query
+    return by_score if query is None else (query, by_score)
+
+
+def _statistic(flags: Namespace) -> _Statistic | None:
+    if flags.quantile is not None:
+        return cs.Quantile(flags.quantile)
+    if flags.restricted_mean is not None:
+        return cs.RestrictedMean(flags.restricted_mean)
+    if flags.risk is not None:
+        return cs.Risk(flags.risk, flags.cause)
     if not flags.curves:
         return None
     last = max(arguments.number("times", time, 0) for time in flags.curves)
@@ -115,7 +160,7 @@ def _statistic(flags: Namespace) -> Any:
     return cs.Risk(last, flags.cause)
 
 
-def _weighting(flags: Namespace) -> Any:
+def _weighting(flags: Namespace) -> _Weighting | None:
     if flags.continuation_ratio:
         return cs.ContinuationRatio(flags.continuation_ratio)
     if flags.stable_balancing is not None:

@@ -19,54 +19,77 @@ WIDTH = 100
 
 def report(findings: Findings) -> str:
     """The tables' own summaries, then the other results without the facts that they share, then all notes."""
-    blocks = [replace(each, notes=()).text() for each in _tables(findings)]
+    blocks = [replace(table, notes=()).text() for table in _tables(findings)]
     if findings.sensitivity is not None:
         blocks.append(_sensitivity(findings.sensitivity))
     if findings.calibration is not None:
-        title = "Calibration: the factor by which the fitted odds change when a covariate is left out"
-        ranked = findings.calibration.to_frame().sort_values("p95", ascending=False)
-        blocks.append(_titled(title, ranked.rename(columns={"term": "covariate", "p95": "95th percentile"})))
+        blocks.append(_calibration(findings.calibration))
     if findings.worst_case is not None and findings.wants_binding:
         blocks.append(_titled(_binding_title(findings.worst_case), findings.worst_case.binding()))
-    notes = [
-        textwrap.fill(f"Note: {in_flags(note)}", WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-        for note in findings.notes
-    ]
-    return "\n\n".join(filter(None, [*blocks, "\n".join(notes)]))
+    if findings.notes:
+        blocks.append("\n".join(map(_note, findings.notes)))
+    return "\n\n".join(blocks)
 
 
 def for_paper(findings: Findings, render: Callable[[Report, bool], str]) -> bytes:
     """Each result as a table of its own, with the notes that no earlier one has."""
+    rendered = []
+    seen: set[str] = set()
+    for table in _tables_for_paper(findings):
+        new_notes = [in_flags(note) for note in table.notes if note not in seen]
+        rendered.append(render(replace(table, notes=new_notes), True))
+        seen.update(table.notes)
+    return "\n".join(rendered).encode(errors="backslashreplace")
+
+
+def _tables_for_paper(findings: Findings) -> Iterator[Report]:
     first, *others = _tables(findings)
-    reports = [replace(first, notes=[*first.notes, *findings.diagnosis]), *others]
-    reports += [replace(report_of(each), facts=()) for each in (findings.sensitivity, findings.calibration) if each]
+    yield replace(first, notes=[*first.notes, *findings.diagnosis])
+    yield from others
+    for result in (findings.sensitivity, findings.calibration):
+        if result is not None:
+            yield replace(report_of(result), facts=())
     if findings.worst_case is not None and findings.wants_binding:
-        binding = findings.worst_case.binding()
-        rows = [[*map(str, labels), f"{dual:#.4g}"] for *labels, dual in binding.fillna("-").itertuples(index=False)]
-        grid = Grid([name.capitalize() for name in binding], rows, binding.shape[1] - 1)
-        reports.append(Report(_binding_title(findings.worst_case), [], grid, [], findings.worst_case.notes))
-    parts, seen = list[str](), set[str]()
-    for each in reports:
-        parts.append(render(replace(each, notes=[in_flags(note) for note in each.notes if note not in seen]), True))
-        seen.update(each.notes)
-    return "\n".join(parts).encode(errors="backslashreplace")
+        yield _binding_table(findings.worst_case)
 
 
 def _tables(findings: Findings) -> Iterator[Report]:
     """The facts of the study follow the last of its tables."""
     for table in (*findings.tables, *findings.differences):
-        yield report_of(table) if table is findings.tables[-1] else replace(report_of(table), facts=())
+        if table is findings.tables[-1]:
+            yield report_of(table)
+        else:
+            yield replace(report_of(table), facts=())
 
 
-def _sensitivity(found: cs.SensitivityValue) -> str:
-    lines = [
-        textwrap.fill(
-            f"{label} {words}".strip().removesuffix(".") + ".", WIDTH, initial_indent="  ", subsequent_indent="    "
-        )
-        for label, words in report_of(found).answer
-        if label not in ("Assuming", "Estimate")
-    ]
-    return "\n".join(["Sensitivity value", *lines])
+def _note(note: str) -> str:
+    return textwrap.fill(f"Note: {in_flags(note)}", WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _sensitivity(result: cs.SensitivityValue) -> str:
+    lines = ["Sensitivity value"]
+    for label, words in report_of(result).answer:
+        if label in ("Assuming", "Estimate"):  # The table above has said these.
+            continue
+        sentence = f"{label} {words}".strip().removesuffix(".") + "."
+        lines.append(textwrap.fill(sentence, WIDTH, initial_indent="  ", subsequent_indent="    "))
+    return "\n".join(lines)
+
+
+def _calibration(calibration: cs.Calibration) -> str:
+    title = "Calibration: the factor by which the fitted odds change when a covariate is left out"
+    ranked = calibration.to_frame().sort_values("p95", ascending=False)
+    return _titled(title, ranked.rename(columns={"term": "covariate", "p95": "95th percentile"}))
+
+
+def _binding_table(bounds: cs.Bounds) -> Report:
+    binding = bounds.binding().fillna("-")
+    header = [name.capitalize() for name in binding]
+    rows = []
+    for *labels, dual in binding.itertuples(index=False):
+        rows.append([*map(str, labels), f"{dual:#.4g}"])
+    grid = Grid(header, rows, len(header) - 1)
+    return Report(_binding_title(bounds), answer=[], grid=grid, facts=[], notes=bounds.notes)
 
 
 def _binding_title(bounds: cs.Bounds) -> str:

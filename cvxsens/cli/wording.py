@@ -13,7 +13,7 @@ _SPECIAL: dict[tuple[str, object], str] = {
     ("decimal", "."): "--decimal '.'",
     ("decimal", ","): "--decimal ','",
 }
-# What Python calls otherwise than its flag does. A class stands for its first argument.
+# The Python names that differ from their flags. A class stands for its first argument.
 _RENAMED = {
     "times": "curves",
     "EstimatingEquations": "estimating_equations",
@@ -36,14 +36,23 @@ def in_flags(message: str) -> str:
 
 
 def _spell(mention: Mention) -> str:
-    name, value = mention.name, mention.value
-    if name is None:
-        return str(value)
-    value = shlex.quote(value) if isinstance(value, str) and " " in value else value
+    if mention.name is None:
+        return str(mention.value)
+    flag = flag_for(mention.name)
+    if mention.value is ... or mention.value is True:
+        return flag
+    if isinstance(mention.value, str | bool | None) and (mention.name, mention.value) in _SPECIAL:
+        return _SPECIAL[mention.name, mention.value]
+    return f"{flag} {_as_typed_in_shell(mention.value)}"
+
+
+def _as_typed_in_shell(value: object) -> str:
+    if isinstance(value, str) and " " in value:
+        return shlex.quote(value)
     if isinstance(value, Mapping):
-        value = [f"{key}={each}" for key, each in value.items()]
+        return " ".join(f"{key}={item}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        value = " ".join(map(str, value))
-    if value is ... or value is True:
-        return flag_for(name)
-    return _SPECIAL.get((name, value), f"{flag_for(name)} {f'{value:g}' if isinstance(value, float) else value}")
+        return " ".join(map(str, value))
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)
