@@ -16,6 +16,7 @@ from cvxsens.cvx.cones import Cones, ConicForm
 from cvxsens.cvx.expressions import Form, Reader, UnreadableError
 from cvxsens.cvx.recognition import Reading, agrees_with_cvxpy, recognise
 from cvxsens.cvx.rewriting import with_auxiliary_totals
+from cvxsens.cvx.trees import dense
 from cvxsens.cvx.variables import Variables
 from cvxsens.solve.constraints import BoxConstraints, ConicConstraints, Key, LinearConstraints
 from cvxsens.solve.region import FeasibleRegion
@@ -161,8 +162,8 @@ def _general_linear(
     k = len(limits)
     matrix = reading.reader.matrix(form)
     is_few = k <= _MOST_SPARSE_AS_DENSE
-    if is_few and sparse.issparse(matrix):
-        matrix = matrix.toarray()
+    if is_few:
+        matrix = dense(matrix)
     if not sparse.issparse(matrix):
         _require_finite(matrix)
         holds_auxiliary = matrix[:, n:].any()
