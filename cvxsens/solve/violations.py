@@ -109,9 +109,8 @@ def _of_written(
                 continue
             worst = evaluation.violation(constraint, assign, point, sizes, tolerance)
             if worst is not None:
-                amount, culprit, entries = worst
-                find_weights = partial(evaluation.weights_involved, [culprit], variables, entries)
-                violated.append(Violation(key, amount, find_weights))
+                find_weights = partial(evaluation.weights_involved, [worst.constraint], variables, worst.entries)
+                violated.append(Violation(key, worst.amount, find_weights))
     return violated
 
 

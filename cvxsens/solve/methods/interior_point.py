@@ -160,7 +160,7 @@ class _Mehrotra:
             residuals = self._constraints.linearise_at(iterate.z)
             residuals[inequalities] += iterate.slacks[self._general]
             iterate.y[inequalities] = iterate.duals[self._general]
-            gap = iterate.slacks @ iterate.duals
+            gap = float(iterate.slacks @ iterate.duals)
             if self._is_finished(iterate, gradient, residuals, gap):
                 break
             newton = self._newton_system(iterate)
