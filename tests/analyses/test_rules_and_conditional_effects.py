@@ -154,7 +154,7 @@ def test_each_resample_computes_its_own_coefficients(name):
         assert replicates.xs(b, level="resample").to_numpy() == pytest.approx(expected, abs=1e-5)
 
 
-# Under a box, one scan serves all the points of a band. It must agree with solving each point on its own.
+# The points of a band share their resamples. Each must agree with solving that point on its own.
 
 POINTS = {"x1": np.linspace(-2, 2, 5)}
 CELLS = {"dose": [0, 1, 2, 0, 1, 2], "flag": [0, 0, 0, 1, 1, 1]}

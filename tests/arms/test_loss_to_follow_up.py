@@ -76,8 +76,9 @@ def plain_arms(table, kind, estimand="ate", **options):
 @pytest.mark.parametrize("name", [name for name in SETS if name != "quantile"])
 def test_each_set_matches_a_plain_program(name, kind):
     model, sets = SETS[name]
-    expected = plain.bounds(plain_arms(TABLE, kind), *sets)
-    assert ends(study_of(TABLE, **KINDS[kind]).bounds(model)) == pytest.approx(expected, abs=2e-5)
+    table = TABLE[:100] if name == "lipschitz" else TABLE  # Its plain program has a constraint for every pair.
+    expected = plain.bounds(plain_arms(table, kind), *sets)
+    assert ends(study_of(table, **KINDS[kind]).bounds(model)) == pytest.approx(expected, abs=2e-5)
 
 
 @pytest.mark.parametrize("kind", KINDS)

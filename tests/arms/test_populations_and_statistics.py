@@ -201,6 +201,7 @@ def test_the_scores_are_under_the_tables_index():
     assert study_of(table, CONTRAST).propensity.to_numpy() == pytest.approx(plain_targets.scores(arm, "dose"), abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*have a time but no value for the event")
 @pytest.mark.parametrize(
     ("changes", "options", "words"),
     [

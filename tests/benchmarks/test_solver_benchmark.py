@@ -61,6 +61,7 @@ def by_the_cbf_manual(path):
     return cp.Problem(cp.Minimize(array("OBJACOORD", n) @ x), constraints).solve(solver="CLARABEL")
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted quantile then follows the noise")
 @pytest.mark.parametrize("name", CASES)
 def test_another_reader_gets_the_certified_optimum(name, tmp_path):
     end = (1, "upper") if len(name) % 2 else (0, "lower")

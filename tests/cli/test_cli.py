@@ -101,6 +101,7 @@ def test_each_model(answer, table, flags, model):
     assert_same(answer(f"{STUDY} {flags}"), study_of(table).bounds(model))
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds")
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

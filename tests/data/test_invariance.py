@@ -12,6 +12,9 @@ from small_study import SOLVERS, ends, same, simulate, study_of
 
 import cvxsens as cs
 
+# Entropy balancing gives some observations of this small table a weight below 1.
+pytestmark = pytest.mark.filterwarnings("ignore:.*negative odds")
+
 
 @cs.constraint
 def effective_size(w, arm):

@@ -22,6 +22,7 @@ def assert_replicates_are_studies(model, table=TABLE, n_boot=3, **options):
         assert ends(row) == pytest.approx(ends(study_of(rows, **options).bounds(model)), abs=1e-5), b
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds", "ignore:.*which this estimand does not weight")
 @pytest.mark.parametrize("estimand", ESTIMANDS, ids=str)
 @pytest.mark.parametrize("weights", ["logistic", "stable", "entropy", "given"])
 def test_estimands_and_weights(estimand, weights):
@@ -56,6 +57,7 @@ MODELS = {name: SETS[name][0] for name in ("positivity", "equations", "nominal",
 }
 
 
+@pytest.mark.filterwarnings("ignore:The bounds rest on the few most extreme outcomes")
 @pytest.mark.parametrize("name", MODELS)
 def test_sets(name):
     options = {"cluster": "village", "sample_weights": "survey"} if name in ("equations", "chi2", "box") else {}

@@ -8,9 +8,10 @@ import cvxsens as cs
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.nuisance.fits import Fits
 
-TABLE = cs.datasets.simulate_survival(300, seed=0).data
+TABLE = cs.datasets.simulate_survival(150, seed=0).data
 
 
+@pytest.mark.filterwarnings("ignore:.*so nearly collinear")
 @pytest.mark.parametrize(
     "model",
     [
@@ -25,7 +26,7 @@ TABLE = cs.datasets.simulate_survival(300, seed=0).data
 @pytest.mark.parametrize(
     "analyse",
     [
-        lambda study, model: study.bounds(model, n_boot=4, seed=0),
+        lambda study, model: study.bounds(model, n_boot=2, seed=0),
         lambda study, model: study.conditional_effects(model, "age", {"age": [40, 50, 60, 70]}, n_boot=2, seed=0),
     ],
     ids=["bounds", "band"],

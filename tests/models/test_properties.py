@@ -17,6 +17,7 @@ TABLE = plain.simulate(3, 70)
 AROUND_NOMINAL = ["risk", "quantile", "lipschitz", "variance", "kl"]
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted quantile then follows the noise")
 @pytest.mark.parametrize(("first", "second"), list(combinations(AROUND_NOMINAL, 2)))
 def test_an_intersection_is_within_both_sets_in_either_order(first, second):
     study, a, b = study_of(plain.simulate(3, 40), "mean"), SETS[first][0], SETS[second][0]
@@ -27,6 +28,7 @@ def test_an_intersection_is_within_both_sets_in_either_order(first, second):
         assert alone.lower - 1e-6 <= both.lower <= study.estimate <= both.upper <= alone.upper + 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds")
 @pytest.mark.parametrize("estimand", ESTIMANDS, ids=str)
 @pytest.mark.parametrize("weights", ["logistic", "entropy"])
 def test_no_confounding_gives_the_plain_estimate(estimand, weights):

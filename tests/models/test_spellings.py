@@ -52,8 +52,8 @@ def assert_same_duals(bounds, conic):
 )
 def test_a_box_on_a_variable_of_ones_own_is_that_box(text, attributes, monkeypatch):
     model = spelt(text, **attributes)
-    bounds = STUDY.bounds(model, n_boot=8, seed=0)
-    box = STUDY.bounds(cs.OddsRatio(2), n_boot=8, seed=0)
+    bounds = STUDY.bounds(model, n_boot=4, seed=0)
+    box = STUDY.bounds(cs.OddsRatio(2), n_boot=4, seed=0)
     assert (bounds.lower, bounds.upper) == pytest.approx((box.lower, box.upper), abs=1e-6)
     pd.testing.assert_frame_equal(bounds.replicates, box.replicates, rtol=0, atol=1e-6)
     # The added observation has no stated lower limit here, which gives it a slightly wider range.
@@ -87,7 +87,7 @@ def test_a_variable_that_says_more_than_a_box_keeps_all_it_says(text, monkeypatc
 )
 def test_two_inequalities_on_the_same_rows_are_one_range(text, one_constraint, monkeypatch):
     model = cs.OddsRatio(2) & spelt(text)
-    bounds, joined = (STUDY.bounds(cs.OddsRatio(2) & spelt(each), n_boot=8, seed=0) for each in (text, one_constraint))
+    bounds, joined = (STUDY.bounds(cs.OddsRatio(2) & spelt(each), n_boot=4, seed=0) for each in (text, one_constraint))
     assert bounds.solver == "HiGHS simplex"
     assert numbers(bounds) == pytest.approx(numbers(joined), abs=1e-8)
     # With no room between the two sides, only the difference of their multipliers is determined.

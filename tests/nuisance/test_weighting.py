@@ -19,6 +19,7 @@ def nominal_of(study):
     return study.bounds(cs.OddsRatio(1)).weights["nominal"].to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds", "ignore:.*which this estimand does not weight")
 @pytest.mark.parametrize("sample_weights", [None, "survey"])
 @pytest.mark.parametrize(
     ("estimand", "weights"),
@@ -36,6 +37,7 @@ def test_nominal_weights(estimand, weights, sample_weights):
         assert nominal[arm.inside] == pytest.approx(arm.nominal, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds")
 @pytest.mark.parametrize("name", ["odds_ratio", "risk_ratio"])
 def test_limits_where_balancing_weights_are_below_the_offset(name):
     arms = plain.arms(TABLE, weights="stable")

@@ -61,6 +61,7 @@ def test_a_coarse_contour_plot_has_each_label_inside_the_frame_and_on_its_line()
         assert y == pytest.approx(1.5) and first + (x - 1) * (last - first) == pytest.approx(level)
 
 
+@pytest.mark.filterwarnings("ignore:Mean of empty slice")  # From the median in pandas 2.2.
 def test_a_contour_plot_of_empty_sets_alone_is_all_shade():
     grid = STUDY.contour(lambda g, t: cs.OddsRatio(g) & cs.EstimatingEquations(tolerance=t), [1, 1.001], [0, 1e-6])
     assert [text.get_text() for text in grid.plot().get_legend().get_texts()] == ["Empty set"]

@@ -45,6 +45,7 @@ def test_rows_scores_and_effective_sizes_are_shown(analysis):
             assert f"{len(weights)} observations, {extent}, effective sample size {size:.0f}" in shown
 
 
+@pytest.mark.filterwarnings("ignore:.*negative odds")
 @pytest.mark.parametrize(
     ("model", "weights", "kind"),
     [(BOX, cs.EntropyBalancing(), "weights"), (cs.Positivity(0.1) & cs.EstimatingEquations(), None, "extreme weights")],

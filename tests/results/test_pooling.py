@@ -41,6 +41,7 @@ def test_the_interval_is_the_quantiles_of_all_resamples(studies):
     assert pickle.loads(pickle.dumps(pooled)).summary() == pooled.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.*analysed with the same seed")
 def test_both_intervals_are_kept_and_a_table_pools_row_by_row(studies):
     model = cs.OddsRatio(2) & cs.EstimatingEquations("age + score")
     results = [study.bounds(model, seed=0, **SAME) for study in studies]
@@ -63,7 +64,7 @@ def test_a_ratio_pools_alike_whichever_arm_is_treated(tables):
     assert np.isnan(one.ci_lower)
 
 
-@pytest.mark.filterwarnings("ignore::cvxsens.BootstrapWarning")
+@pytest.mark.filterwarnings("ignore::cvxsens.BootstrapWarning", "ignore:.*analysed with the same seed")
 def test_a_row_that_is_empty_in_one_table_has_no_bounds(studies):
     def family(gamma):
         return cs.OddsRatio(gamma) & cs.EstimatingEquations("score")
@@ -76,6 +77,7 @@ def test_a_row_that_is_empty_in_one_table_has_no_bounds(studies):
     assert any("of the tables" in note and "empty" in note for note in pooled.notes)
 
 
+@pytest.mark.filterwarnings("ignore:.*analysed with the same seed")
 def test_subgroups_and_curves_keep_their_kind(studies):
     results = [study.subgroups(BOX, by="smoker", seed=0, **SAME) for study in studies]
     gaps, pooled_gaps = cs.pool(results).differences(), cs.pool(each.differences() for each in results)

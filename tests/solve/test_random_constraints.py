@@ -35,7 +35,9 @@ def test_the_automatic_method_agrees_with_plain_cvxpy(seed):
 @pytest.mark.parametrize("seed", range(120, 150))
 def test_each_replicate_is_a_study_of_its_own_observations(seed):
     table, estimand, options, model, _, words = case(seed)
-    found = study_of(table, estimand, **options).bounds(model, n_boot=3, seed=seed).replicates
+    # Planning the corrections takes most of the time, so a third of the draws have them.
+    interval = "auto" if seed % 3 == 2 else "percentile"
+    found = study_of(table, estimand, **options).bounds(model, n_boot=3, seed=seed, interval=interval).replicates
     for b in range(3):
         alone = study_of(plain.resample(table, seed, b), estimand, **options).bounds(model)
         assert found.loc[b, ["lower", "upper"]].tolist() == pytest.approx(ends(alone), abs=1e-5), words

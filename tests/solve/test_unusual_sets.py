@@ -132,6 +132,7 @@ def test_free_coefficients_give_one_set_whatever_the_origin_and_units_of_their_t
     assert near_a_polynomial(origin, unit).contains(study, centred.weights["lower"])
 
 
+@pytest.mark.filterwarnings("ignore:.*levels with fewer than 5 observations")
 @pytest.mark.parametrize("how", NEAR_A_FIT)
 @pytest.mark.parametrize(("degree", "origin"), [(1, 1.7e9), (2, 1930)])
 @pytest.mark.parametrize("shape", ["in small strata", "through a few levels"])
