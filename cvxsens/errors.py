@@ -20,7 +20,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -210,12 +209,6 @@ def warned(notes: Iterable[str], category: type[CvxsensWarning] = CvxsensWarning
     for note in kept:
         warn(note, category)
     return kept
-
-
-def refuse_any(*candidates: tuple[object, str], error: type[CvxsensError] = ModelError, **details: Any) -> None:
-    """From pairs of a condition and a message, raise the first whose condition is true."""
-    for message in (message for holds, message in candidates if holds):
-        raise error(message, **details)
 
 
 def install_command(extra: str) -> str:

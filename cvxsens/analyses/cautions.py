@@ -9,6 +9,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import OutcomeMean
+from cvxsens.arms.stage import FOLLOW_UP
 from cvxsens.arrays import Floats
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import OverlapWarning, argument, warn, warned
@@ -49,8 +50,7 @@ def warn_of_loss(arms: Sequence[ArmData]) -> list[str]:
 
 
 def _least_chance_of_being_complete(arm: ArmData) -> float:
-    """Loss to follow-up is an arm's last stage."""
-    return arm.stages[-1].least_chance
+    return next((stage.least_chance for stage in arm.stages if stage.name == FOLLOW_UP), 1.0)
 
 
 def few_events(arms: Arms) -> list[str]:

@@ -55,13 +55,14 @@ class _Breach:
 def membership(
     model: ConstraintSet, arms: Arms, estimand: Estimand, weights: object, side: str | None, tolerance: float
 ) -> Membership:
-    """Where the sets differ by side and none is named, it is enough that the weights are in those of one side."""
+    """Check whether the weights are in the model's set. If no side is named, either side's set will do."""
     require_one_horizon(arms, "contains")
     tolerance = arguments.number("tolerance", tolerance, 0, 1)
     sides = list(SIGNS)
     if side is not None:
         sides = [cast(Side, arguments.choice("side", side, sides))]
     sets = scoped_sets(model)
+    # Observations "as drawn" are in the table's order, which is the order of the user's weights.
     every_arm = {group: arms.one(group, repeat=True) for group in arms.groups}
     constrained_arms = [arm for arm in every_arm.values() if holding_in(sets, arms.sample, arm.group)]
     weights_by_code = aligned(weights, constrained_arms)
@@ -75,14 +76,14 @@ def membership(
         depends_on_side = any("side" in program.reads for program in programs)
         if not depends_on_side or not breaches[tried_side]:
             break
-    nearest_side = min(breaches, key=lambda tried_side: len(breaches[tried_side]))
+    least_breached_side = min(breaches, key=lambda tried_side: len(breaches[tried_side]))
     return Membership(
         model=name_of(model),
-        side=nearest_side if depends_on_side else None,
+        side=least_breached_side if depends_on_side else None,
         tolerance=tolerance,
         _tried_both=len(breaches) > 1,
         _arms=tuple(arm.group.label for arm in constrained_arms),
-        _breaches=_frame(breaches[nearest_side], arms.sample.table.index),
+        _breaches=_frame(breaches[least_breached_side], arms.sample.table.index),
     )
 
 

@@ -145,6 +145,7 @@ def checked_among(among: object, is_overlap: bool) -> tuple[Query | None, ByScor
 
 
 def population_of(query: Query | None, by_score: ByScore | None, sample: Sample) -> Population:
+    """The population that the scores define, or else everyone, narrowed to those who meet any query."""
     population = _population_by_score(by_score)
     if query is None:
         return population

@@ -251,7 +251,7 @@ def _add_bootstrap(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_tables(parser: argparse.ArgumentParser) -> None:
-    section = parser.add_argument_group("other tables", "At most one, in place of the bounds at each value.")
+    section = parser.add_argument_group("other tables", "Choose at most one. It replaces the usual table of bounds.")
 
     table = section.add_mutually_exclusive_group()
     table.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help="the effect in each subgroup")

@@ -242,6 +242,7 @@ class Reader:
             return self._read_sum(node)
         if kind is MulExpression:
             return self._read_matrix_product(node)
+        # Any other atom stays as it is. The source ~i, which is -i - 1, stands for its entry i.
         return Form.picking(~np.arange(node.size), atom=node)
 
     def _read_entrywise_product(self, node: Atom) -> Form:

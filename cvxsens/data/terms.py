@@ -60,7 +60,7 @@ class Terms:
 
     @classmethod
     def _capture(cls, text: str) -> Terms:
-        """The text, with each of the caller's names that is a word in it."""
+        """Keep the caller's functions that the formula mentions, and copy such variables as can be pickled."""
         caller, _ = outside_frame()
         scope = {**caller.f_globals, **caller.f_locals}
         # The text may yet turn out to be a column's name, which need not be code that can be tokenised.

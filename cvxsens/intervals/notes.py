@@ -45,7 +45,8 @@ def remarks_on(answer: Answer, interval: Interval) -> Remarks:
 
 def notes_from(remarks: Sequence[tuple[str, Remarks]]) -> list[str]:
     """From each row's name and remarks to notes that say each thing once, and where. The warnings are given."""
-    rows_by_remark = grouped((remark, row) for row, of_row in remarks for remark in of_row.items())
+    occurrences = [(remark, row) for row, of_row in remarks for remark in of_row.items()]
+    rows_by_remark = grouped(occurrences)
     notes: Remarks = {}
     for (text, category), rows in rows_by_remark.items():
         holds_in_every_row = len(rows) == len(remarks) > 1

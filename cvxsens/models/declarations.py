@@ -42,7 +42,7 @@ class Declaration:
     ball: Callable[[Any], BallShape] | None = None
     """Gives the ball that the set is."""
     exempt_totals: bool = False
-    """Whether its linear constraints are so few that fitting their multipliers does the interval no harm."""
+    """Whether it has only two or so linear constraints, whose multipliers are too few to need holding out."""
     kink: Callable[[Any], float] | None = None
     """Gives the fitted inverse probability at which its box constraints are not smooth."""
     cross_fitted: Callable[[Any], ConstraintSet | None] | None = None

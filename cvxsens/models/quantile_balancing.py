@@ -128,10 +128,10 @@ class QuantileBalancing(OddsRatio, Linear):
                 continue
             indicator = in_stratum.astype(float)
             columns[CONSTANT + suffix] = indicator
-            raised = _share_raised(self._ratios())
-            if not raised:
+            upper_share = _share_at_upper_limit(self._ratios())
+            if not upper_share:
                 continue
-            quantile_level = 1 - raised if stratum_sign > 0 else raised
+            quantile_level = 1 - upper_share if stratum_sign > 0 else upper_share
             quantile = self._quantile(arm, training, design, folds, quantile_level)
             sd = quantile[members].std()
             if sd > 1e-7 * training.values.std():
@@ -163,8 +163,8 @@ class QuantileBalancing(OddsRatio, Linear):
         return f"{super().assumption} (sharpened by balancing a quantile)"
 
 
-def _share_raised(ratios: RatioRange) -> float:
-    """The share of the observations whose odds ratios take their greatest value at a bound."""
+def _share_at_upper_limit(ratios: RatioRange) -> float:
+    """The share of the observations whose odds ratios are greatest at a bound: ``1 / (1 + gamma)``."""
     if ratios.least < 1 < ratios.most:
         return (1 - ratios.least) / (ratios.most - ratios.least)
     return 0.0
@@ -173,20 +173,20 @@ def _share_raised(ratios: RatioRange) -> float:
 def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
     """A caution if the quantile has too many terms for the arm's size; otherwise empty.
 
-    A bound's distance from the estimate is proportional to the fitted quantile's loss, so it shrinks as that does.
+    Overfitting lowers the quantile's pinball loss in its own sample, and narrows the bounds by the same share.
     """
-    raised = _share_raised(model._ratios())  # noqa: SLF001
-    if model.folds > 1 or not raised:
+    upper_share = _share_at_upper_limit(model._ratios())  # noqa: SLF001
+    if model.folds > 1 or not upper_share:
         return ""
     observations = arm.find_training_data().observations
     basis = design_of(arm, model.terms, pretreatment=True).basis
     n_observations = len(observations)
-    if optimism(basis.shape[1] - 1, n_observations, raised) <= _MOST_OPTIMISM:
+    if optimism(basis.shape[1] - 1, n_observations, upper_share) <= _MOST_OPTIMISM:
         return ""
     # Some terms may be collinear within the arm. The rank is costly to find, so the columns were counted first.
     rank = orthonormaliser(basis[observations]).to_basis.shape[1]
     n_terms = rank - 1  # Every stabilised bound fits the constant.
-    if optimism(n_terms, n_observations, raised) <= _MOST_OPTIMISM:
+    if optimism(n_terms, n_observations, upper_share) <= _MOST_OPTIMISM:
         return ""
     return (
         f"{model!r} fits {n_terms:,} terms to the {n_observations:,} observations of {arm.group.label}. The fitted "

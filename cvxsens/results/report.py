@@ -143,11 +143,6 @@ def _row_html(tag: str, cells: Sequence[str], n_labels: int) -> str:
     return f"<tr>{row}</tr>"
 
 
-def notes_that_hold(*candidates: tuple[object, str]) -> list[str]:
-    """From pairs of a condition and a note, the notes whose condition is true."""
-    return [note for holds, note in candidates if holds]
-
-
 def formatter(values: Iterable[float], digits: int | None = None) -> Callable[[float], str]:
     """One format for numbers that are read together, by default with enough decimals to show how they differ."""
     pattern = _default_pattern(values) if digits is None else f"z,.{digits}f"

@@ -44,13 +44,13 @@ class Subgroups(BoundsTable):
     def differences(self) -> BoundsTable:
         """Bounds on each subgroup's effect minus each earlier one's, with intervals from the same resamples.
 
-        For a ratio they are ratios of ratios. Confounding may push two subgroups in opposite directions, so a gap's
-        bounds are as wide as both of theirs together.
+        For a ratio they are ratios of ratios. Confounding may push two subgroups in opposite directions, so bounds
+        ``[a, b]`` and ``[c, d]`` give a gap of ``[a - d, b - c]``.
 
         Returns
         -------
         BoundsTable
-            Its frame starts with the levels ``first`` and ``second``.
+            Its frame starts with the levels ``first`` and ``second``. Each row is the first minus the second.
         """
         gap = _ratio if self._context.is_ratio else _difference
         rows = []
@@ -78,7 +78,10 @@ class Subgroups(BoundsTable):
         return self._frame["subgroup" if self._has_several_models else "value"]
 
     def _pairs_of_rows(self) -> list[tuple[int, int]]:
-        """The positions of a later and an earlier subgroup's rows under the same model, for every such pair."""
+        """The positions of a later and an earlier subgroup's rows under the same model, for every such pair.
+
+        The rows are in order of subgroup, and then of model.
+        """
         n_subgroups = self._levels.nunique()
         n_models = len(self._frame) // n_subgroups
         count = n_models * math.comb(n_subgroups, 2)

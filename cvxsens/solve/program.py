@@ -48,9 +48,9 @@ class Program:
     def finite_box(self) -> tuple[Floats, Floats]:
         """The limits of the combined weights, where a weight with no upper limit is held at its lower one."""
         low, high = self.region.combined_box
-        if self.region.is_unlimited is None:
+        if self.region.unlimited_mask is None:
             return low, high
-        return low, np.where(self.region.is_unlimited, low, high)
+        return low, np.where(self.region.unlimited_mask, low, high)
 
     @cached_property
     def box_sums(self) -> BoxSums:

@@ -26,7 +26,7 @@ def extreme_quantile(optimiser: Optimiser, program: Program, q: Floats | float, 
     """The ``q`` quantile of the objective's values, with the worst status of the solves that it rests on."""
     region = program.region
     values = program.objective.numerator[0]
-    if optimiser.choice.name is None and region.is_box and region.is_unlimited is None:
+    if optimiser.choice.name is None and region.is_box and region.unlimited_mask is None:
         low, high = region.combined_box
         quantiles = scanned_quantile(values, low, high, q, sign)
         status = np.where(region.is_contradictory, Status.INFEASIBLE, Status.OPTIMAL)

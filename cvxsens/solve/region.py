@@ -118,8 +118,8 @@ class FeasibleRegion:
         return limits
 
     @cached_property
-    def is_unlimited(self) -> Bools | None:
-        """Which weights have no upper limit; None if all have one."""
+    def unlimited_mask(self) -> Bools | None:
+        """A mask of the weights that have no upper limit; None if all have one."""
         if self.odds_box is not None:
             return None
         _, upper = self.box
@@ -148,9 +148,13 @@ class FeasibleRegion:
 
     @cached_property
     def combined_box(self) -> tuple[Floats, Floats]:
-        """The least and the greatest combined weights."""
+        """The least and the greatest combined weights, with a row for each set of the batch.
+
+        The upper limits are finite, and may be lowered to where they still cannot bind. Use `n_crossed` to learn
+        whether limits cross.
+        """
         lower, upper = self.box
-        if self.is_unlimited is not None:
+        if self.unlimited_mask is not None:
             upper = np.minimum(upper, _FINITE_INFINITY)
         low = self.sample_weights * lower
         high = self.sample_weights * upper

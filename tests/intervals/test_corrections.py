@@ -10,6 +10,7 @@ from small_study import assert_identical
 
 import cvxsens as cs
 from benchmarks.recipes import BOOK, LazyBalance, limited_spread
+from cvxsens.intervals.corrections.unseen import AddedObservation
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning", "ignore::cvxsens.BootstrapWarning")
 TABLE = plain.simulate(1, 400, selection=0.2).assign(site=np.arange(400) % 6)
@@ -172,3 +173,22 @@ def test_quantiles_are_not_cross_fitted_in_an_arm_that_is_one_cluster():
     study = study_of(TABLE.assign(site=TABLE["a"] * (1 + np.arange(400) % 30)), "att", cluster="site")
     found = study.bounds(cs.QuantileBalancing(2), n_boot=4, seed=0)
     assert CROSS_FITTED not in found.corrections and found.n_feasible
+
+
+def test_an_added_observation_is_drawn_in_proportion_to_its_coefficient(monkeypatch):
+    """Its sample weight is the size of its coefficient, whose mean under such draws is mean(c**2) / mean(|c|)."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=60), "z": np.arange(60) % 2, "y": rng.normal(size=60)})
+    drawn = []
+    mean_with = AddedObservation.mean_with
+
+    def recording(added, *arguments):
+        drawn.append(added.sample_weight)
+        return mean_with(added, *arguments)
+
+    monkeypatch.setattr(AddedObservation, "mean_with", recording)
+    study = cs.Study(table, outcome="y", treatment="z", estimand=cs.Contrast({1: "x", 0: "-x"}))
+    study.bounds(cs.OddsRatio(2), n_boot=2000, seed=0)
+    sizes = table["x"].abs()
+    assert np.mean(drawn) == pytest.approx((sizes**2).mean() / sizes.mean(), rel=0.05)
+    assert np.mean(drawn) > 1.3 * sizes.mean()

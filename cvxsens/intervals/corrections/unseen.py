@@ -175,14 +175,19 @@ class UnseenObservations:
         target = arm.target
         observations = target.observations[target.weights > 0]
         nominal = self._nominal_of(observations)
+        # A bound is most likely to lack an observation with a large coefficient, so those are drawn more often.
+        coefficient_sizes = np.ones(arm.sample.n)
+        if arm.scale is not None:
+            coefficient_sizes = target.sample_weights / np.maximum(self._arms.population_weights[0], 1e-300)
         if nominal is None:  # Only the arm's own observations have weights, and each represents as many as that says.
             order = np.argsort(arm.observations)
+            frequencies = arm.nominal * coefficient_sizes[arm.observations]
             return _Candidates(
-                arm.observations[order], arm.nominal[order], arm.sample_weights[order], arm.nominal[order]
+                arm.observations[order], frequencies[order], arm.sample_weights[order], arm.nominal[order]
             )
         mean_later_weight = arm.sample_weights.sum() / target.sample_weights[arm.observations].sum()
         sample_weights = target.sample_weights[observations] * mean_later_weight
-        return _Candidates(observations, np.ones(len(observations)), sample_weights, nominal)
+        return _Candidates(observations, coefficient_sizes[observations], sample_weights, nominal)
 
     def _nominal_of(self, observations: Ints) -> Floats | None:
         """The nominal weight that each would have in this arm; None if the study's weights cannot say."""

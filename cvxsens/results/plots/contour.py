@@ -52,7 +52,7 @@ def _side_nearer_null(frame: pd.DataFrame, context: Context) -> str:
     centre = context.estimate
     if np.isnan(centre):
         midpoints = frame[["lower", "upper"]].mean(axis=1)
-        centre = midpoints.median()
+        centre = midpoints.dropna().median()
     return "upper" if centre < context.null else "lower"
 
 

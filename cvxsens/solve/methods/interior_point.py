@@ -141,16 +141,16 @@ class _Mehrotra:
     def __init__(self, scaled: ScaledProgram, constraints: SmoothConstraints) -> None:
         self._scaled = scaled
         self._constraints = constraints
-        self._least_total = scaled.base.sum()
+        self._least_total = scaled.base.sum()  # That of the combined weights, each at its lower limit.
         n_moving = len(scaled.moving)
         limited = np.flatnonzero(np.isfinite(scaled.range))
         # Places in z: the weights, and those of them that have an upper limit.
-        self._x = slice(n_moving)
-        self._limited: Columns = self._x if len(limited) == n_moving else limited
+        self._weight_places = slice(n_moving)
+        self._limited_places: Columns = self._weight_places if len(limited) == n_moving else limited
         # Places among the slacks and duals: the lower limits, the upper limits, and the constraints' inequalities.
-        self._lower = slice(n_moving)
-        self._upper = slice(n_moving, n_moving + len(limited))
-        self._general = slice(n_moving + len(limited), None)
+        self._lower_places = slice(n_moving)
+        self._upper_places = slice(n_moving, n_moving + len(limited))
+        self._general_places = slice(n_moving + len(limited), None)
 
     def maximise(self, objective: _Objective) -> _Iterate:
         inequalities = self._constraints.inequalities
@@ -158,8 +158,8 @@ class _Mehrotra:
         for _ in range(MOST_STEPS):
             gradient = objective.gradient(iterate.z)
             residuals = self._constraints.linearise_at(iterate.z)
-            residuals[inequalities] += iterate.slacks[self._general]
-            iterate.y[inequalities] = iterate.duals[self._general]
+            residuals[inequalities] += iterate.slacks[self._general_places]
+            iterate.y[inequalities] = iterate.duals[self._general_places]
             gap = float(iterate.slacks @ iterate.duals)
             if self._is_finished(iterate, gradient, residuals, gap):
                 break
@@ -174,19 +174,21 @@ class _Mehrotra:
         constraints = self._constraints
         x = np.minimum(scaled.range / 2, 1.0)
         z = np.concatenate([x, np.zeros(len(scaled.sizes))])
-        below_upper = (scaled.range - x)[self._limited]
+        below_upper = (scaled.range - x)[self._limited_places]
         general_slacks = np.maximum(-constraints.linearise_at(z)[constraints.inequalities], 1.0)
         slacks = np.concatenate([x, below_upper, general_slacks])
         return _Iterate(z, np.zeros(constraints.n_rows), slacks, duals=0.5 / slacks)
 
     def _is_finished(self, iterate: _Iterate, gradient: Floats, residuals: Floats, gap: float) -> bool:
         """Whether the error is small beside the total weight. An error of NaN ends the iteration too."""
-        total = self._least_total + self._scaled.per_x @ iterate.z[self._x]
+        total = self._least_total + self._scaled.per_x @ iterate.z[self._weight_places]
         allowed = _TOLERANCE * total
         if gap > allowed:
             return False
         reduced_costs = gradient - self._constraints.system.transposed_times(iterate.y)
-        dual_error = np.abs(reduced_costs[self._x.stop :]).sum()  # Only the auxiliary variables have no box.
+        dual_error = np.abs(
+            reduced_costs[self._weight_places.stop :]
+        ).sum()  # Only the auxiliary variables have no box.
         primal_error = np.abs(residuals) @ (1 + np.abs(iterate.y))
         return not gap + primal_error + dual_error > allowed
 
@@ -196,12 +198,12 @@ class _Mehrotra:
         of_quadratics = iterate.y[constraints.quadratics]
 
         diagonal = of_quadratics @ constraints.ellipsoids.squares + 1e-12
-        diagonal[self._x] += barrier_hessian[self._lower]
-        diagonal[self._limited] += barrier_hessian[self._upper]
+        diagonal[self._weight_places] += barrier_hessian[self._lower_places]
+        diagonal[self._limited_places] += barrier_hessian[self._upper_places]
 
         stiffness = np.empty(constraints.n_rows)
         stiffness[constraints.equations] = _EQUATION_STIFFNESS
-        stiffness[constraints.inequalities] = barrier_hessian[self._general]
+        stiffness[constraints.inequalities] = barrier_hessian[self._general_places]
         stiffness[constraints.coupled] = of_quadratics @ constraints.coupled_shares
         return _Newton(constraints.system.factored(diagonal, stiffness, iterate.y), barrier_hessian, stiffness)
 
@@ -210,14 +212,14 @@ class _Mehrotra:
     ) -> _Step:
         """Newton's step, where ``dual_shortfall`` is ``targets / slacks - duals``."""
         inequalities = self._constraints.inequalities
-        shortfall = dual_shortfall[self._general]
-        hessian = newton.barrier_hessian[self._general]
+        shortfall = dual_shortfall[self._general_places]
+        hessian = newton.barrier_hessian[self._general_places]
         primal_side = -residuals
         primal_side[inequalities] -= shortfall / hessian
         dz, dy = newton.factored.solve(dual_side, primal_side)
 
         d_general = (shortfall - dy[inequalities]) / hessian
-        d_slacks = np.concatenate([dz[self._x], -dz[self._limited], d_general])
+        d_slacks = np.concatenate([dz[self._weight_places], -dz[self._limited_places], d_general])
         d_duals = dual_shortfall - newton.barrier_hessian * d_slacks
         primal_length = _longest_step(iterate.slacks, d_slacks)
         dual_length = _longest_step(iterate.duals, d_duals)
@@ -230,8 +232,8 @@ class _Mehrotra:
         constraints = self._constraints
         target_duals = _mehrotra_targets(iterate, predictor, gap) / iterate.slacks
         dual_side = gradient.copy()
-        dual_side[self._x] += target_duals[self._lower]
-        dual_side[self._limited] -= target_duals[self._upper]
+        dual_side[self._weight_places] += target_duals[self._lower_places]
+        dual_side[self._limited_places] -= target_duals[self._upper_places]
         if constraints.has_ellipsoids:
             d_coupled = predictor.y[constraints.coupled] / newton.stiffness[constraints.coupled]
             curvature = constraints.ellipsoids.squares @ predictor.z**2 + constraints.coupled_shares @ d_coupled**2

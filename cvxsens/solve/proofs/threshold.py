@@ -32,9 +32,9 @@ class Threshold(Proof):
     @np.errstate(invalid="ignore", divide="ignore")
     def examine(self, program: Program, sign: int) -> Evidence:
         evidence = self._of_mean(program, sign) if program.objective.is_mean else self._of_corner(program, sign)
-        if program.region.is_unlimited is None:
+        if program.region.unlimited_mask is None:
             return evidence
-        return self._with_unlimited(evidence, program, sign, program.region.is_unlimited)
+        return self._with_unlimited(evidence, program, sign, program.region.unlimited_mask)
 
     def _of_mean(self, program: Program, sign: int) -> Evidence:
         gap = self._gap(program, sign)
