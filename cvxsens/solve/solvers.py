@@ -171,12 +171,14 @@ def _not_installed(name: str) -> SolverError:
     return SolverError(f"The solver {name} is not installed. Use one of {listing(installed())}, or {remedy}.")
 
 
+def mismatch(cause: str, others: str) -> MismatchError:
+    """The error for a solver that does not suit the model. ``others`` names those that do."""
+    return MismatchError(f"{cause} Use {others}, or " + argument("solver", None, python="leave solver=None") + ".")
+
+
 def without_duals(name: str) -> MismatchError:
-    automatic = argument("solver", None, python="leave solver=None")
-    return MismatchError(
-        f"{name} gives no dual values for this model, and without them its answer cannot be checked. "
-        f"Use one of {listing(PREFERRED)}, or {automatic}."
-    )
+    cause = f"{name} gives no dual values for this model, and without them its answer cannot be checked."
+    return mismatch(cause, f"one of {listing(PREFERRED)}")
 
 
 def out_of_time(name: str, seconds: float, solves: int = 1) -> str:

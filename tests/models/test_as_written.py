@@ -45,6 +45,7 @@ def balance(terms):
         lambda w, arm: [cp.norm(w - arm.nominal) <= 2],
     ],
 )
+@pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning")
 def test_constraints_that_only_some_resamples_state(sometimes):
     model = BOX & TOTAL & cs.constraint(lambda w, arm: sometimes(w, arm) if len(arm) % 2 else [])
     found = STUDY.bounds(model, n_boot=8, seed=1).replicates
@@ -202,6 +203,7 @@ def test_any_denominator_and_multipliers_by_key(solver):
     assert slope > 0 and solved(cap).multipliers(0)["cap"].rate == pytest.approx(slope, rel=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The bounds rest on the few most extreme outcomes")
 def test_a_constraint_has_the_same_key_in_every_resample(monkeypatch):
     built = []
     monkeypatch.setattr(block, "build_programs", lambda *given: built.append(build_programs(*given)) or built[-1])

@@ -15,7 +15,7 @@ from scipy import sparse
 from cvxsens.arrays import Floats, Ints
 from cvxsens.cvx.cones import Cones, ConicForm
 from cvxsens.cvx.runtime import ReusableProblem
-from cvxsens.errors import argument, listing
+from cvxsens.errors import listing
 from cvxsens.solve import solvers
 from cvxsens.solve.solvers import Settings
 
@@ -101,11 +101,8 @@ class ThroughCvxpy:
             return
         able = [name for name in solvers.PREFERRED if _can_solve(name, problem)]
         others = " or ".join(able) or listing(solvers.PREFERRED)
-        automatic = argument("solver", None, python="leave solver=None")
-        raise solvers.MismatchError(
-            f"{self.name} cannot solve this model, which needs {' and '.join(kinds)} cones. "
-            f"Use {others}, or {automatic}."
-        )
+        cause = f"{self.name} cannot solve this model, which needs {' and '.join(kinds)} cones."
+        raise solvers.mismatch(cause, others)
 
 
 @dataclass(frozen=True, eq=False)
