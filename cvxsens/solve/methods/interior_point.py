@@ -186,9 +186,9 @@ class _Mehrotra:
         if gap > allowed:
             return False
         reduced_costs = gradient - self._constraints.system.transposed_times(iterate.y)
-        dual_error = np.abs(
-            reduced_costs[self._weight_places.stop :]
-        ).sum()  # Only the auxiliary variables have no box.
+        # Only the auxiliary variables have no box.
+        of_auxiliaries = reduced_costs[self._weight_places.stop :]
+        dual_error = np.abs(of_auxiliaries).sum()
         primal_error = np.abs(residuals) @ (1 + np.abs(iterate.y))
         return not gap + primal_error + dual_error > allowed
 
