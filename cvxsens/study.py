@@ -146,7 +146,7 @@ class Study(Printable):
         estimand: str | Contrast | Policy = "ate",
         treated: Hashable | None = None,
         weights: Weighting | None = None,
-        outcome_model: Any = None,
+        outcome_model: object = None,
         stabilized: bool = True,
         effect: str = "difference",
         sample_weights: Hashable | None = None,
@@ -256,7 +256,7 @@ class Study(Printable):
         seed: int | None = None,
         n_jobs: int = 1,
         solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: Mapping[str, object] | None = None,
         progress: bool | None = None,
         interval: str = "auto",
     ) -> Bounds:
@@ -462,7 +462,7 @@ class Study(Printable):
         self,
         model: ConstraintSet,
         terms: TermsLike,
-        at: pd.DataFrame | Mapping[Hashable, Any] | None = None,
+        at: pd.DataFrame | Mapping[Hashable, object] | None = None,
         **same: Any,
     ) -> ConditionalEffects:
         """How the effect varies with covariates: bounds on the least-squares regression of the individual effect.
@@ -578,8 +578,8 @@ class Study(Printable):
         *,
         folds: int = 5,
         repeats: int = 1,
-        quantiles: Any = None,
-        regression: Any = None,
+        quantiles: object = None,
+        regression: object = None,
         level: float = 0.95,
         seed: int | None = None,
         n_jobs: int = 1,
@@ -631,7 +631,7 @@ class Study(Printable):
         *,
         bracket: tuple[float, float] | None = None,
         solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: Mapping[str, object] | None = None,
     ) -> float:
         """The least parameter at which a family is not empty; ``inf`` if it always is.
 
@@ -808,7 +808,7 @@ def compare_solvers(
     model: ConstraintSet,
     solvers: Sequence[str | None] | None = None,
     *,
-    solver_options: Mapping[str, Mapping[str, Any]] | None = None,
+    solver_options: Mapping[str, Mapping[str, object]] | None = None,
 ) -> pd.DataFrame:
     """Solve one model on several solvers. A solver that fails, or cannot take the model, is a row and not an error.
 

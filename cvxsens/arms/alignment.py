@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from cvxsens.data.treatment import find_level
 from cvxsens.errors import DataError, listing
 
 
-def aligned(weights: Any, arms: Sequence[ArmData]) -> dict[int, Floats]:
+def aligned(weights: object, arms: Sequence[ArmData]) -> dict[int, Floats]:
     """The weights of these arms, by their codes. Those of any other observation are not looked at."""
     if not isinstance(weights, Mapping):
         return {arm.group.code: _of_arm(weights, arm, len(arms) == 1) for arm in arms}
@@ -26,16 +25,13 @@ def aligned(weights: Any, arms: Sequence[ArmData]) -> dict[int, Floats]:
     return {arm.group.code: _of_arm(by_code[arm.group.code], arm, True) for arm in arms}
 
 
-def _of_arm(weights: Any, arm: ArmData, may_be_its_own: bool) -> Floats:
+def _of_arm(weights: object, arm: ArmData, may_be_its_own: bool) -> Floats:
     if isinstance(weights, pd.DataFrame):
         raise DataError("The weights must be one column, not a table. Pick it, as in bounds.weights['lower'].")
-    picked = _by_label(weights, arm) if isinstance(weights, pd.Series) else weights
-    try:
-        numbers = picked.to_numpy(float, na_value=np.nan) if picked is not weights else np.asarray(picked, float)
-    except (TypeError, ValueError):
-        raise DataError("The weights must be numbers: a Series, an array, or a dict of them by level.") from None
-    if picked is weights:
-        numbers = _by_position(numbers, arm, may_be_its_own)
+    if isinstance(weights, pd.Series):
+        numbers = _as_numbers(_by_label(weights, arm))
+    else:
+        numbers = _by_position(_as_numbers(weights), arm, may_be_its_own)
     if count := int(np.sum(~np.isfinite(numbers))):
         labels = arm.sample.table.index[arm.observations[~np.isfinite(numbers)]]
         raise DataError(
@@ -45,7 +41,16 @@ def _of_arm(weights: Any, arm: ArmData, may_be_its_own: bool) -> Floats:
     return numbers
 
 
-def _by_label(weights: Any, arm: ArmData) -> Any:
+def _as_numbers(weights: object) -> Floats:
+    try:
+        if isinstance(weights, pd.Series):
+            return weights.to_numpy(float, na_value=np.nan)
+        return np.asarray(weights, float)
+    except (TypeError, ValueError):
+        raise DataError("The weights must be numbers: a Series, an array, or a dict of them by level.") from None
+
+
+def _by_label(weights: pd.Series, arm: ArmData) -> pd.Series:
     index = arm.sample.table.index
     labels = index[arm.observations]
     if weights.index.equals(index):

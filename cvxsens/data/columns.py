@@ -165,7 +165,7 @@ def words_among(labels: Iterable[object]) -> list[object]:
     return words
 
 
-def plain_label(label: Hashable) -> Any:
+def plain_label(label: Hashable) -> Hashable:
     """A level as a plain Python value, with 1.0 and True as 1."""
     if isinstance(label, np.number | np.bool_ | np.str_):
         label = label.item()

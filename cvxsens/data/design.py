@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,7 @@ class Design:
     sample_weights: Floats
     gaps: Mapping[Hashable, Bools] = field(default_factory=dict)
     """For each of the table's columns with missing values, the observations that are NaN here because of it."""
-    categorical_terms: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    categorical_terms: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     """The factors' values by name, for each term whose columns may not show all of its levels."""
 
     @cached_property
@@ -212,7 +211,7 @@ def _expand_by_patsy(terms: list[patsy.Term], data: Mapping[str, Coded]) -> pats
     return patsy.dmatrix(description, data, eval_env=patsy.EvalEnvironment([]), NA_action=keep_all)
 
 
-def _categorical_terms(terms: Iterable[patsy.Term], data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _categorical_terms(terms: Iterable[patsy.Term], data: Mapping[str, object]) -> dict[str, dict[str, object]]:
     """A lone factor with two levels is left out: its one column shows both."""
     found = {}
     for term in terms:

@@ -122,14 +122,14 @@ class Numerals(_ComparableWithText):
         for number, text in zip(super().__iter__(), self.written(), strict=True):
             yield Numeral.of(number, text) if isinstance(text, str) else number
 
-    def map(self, mapper: Any, *args: object, **kwargs: object) -> pd.Series:
+    def map(self, mapper: object, *args: object, **kwargs: object) -> pd.Series:
         if isinstance(mapper, Mapping | pd.Series):
             has_text_keys = any(isinstance(key, str) for key in mapper.keys())  # noqa: SIM118
             own = self.written() if has_text_keys else pd.Series(self)
             return own.map(mapper, *args, **kwargs)
         return pd.Series(list(self), self.index, object, self.name).map(mapper, *args, **kwargs)
 
-    def apply(self, function: Any, *args: object, **kwargs: object) -> pd.Series:
+    def apply(self, function: object, *args: object, **kwargs: object) -> pd.Series:
         # pandas hands a NumPy function the whole column, and any other function one value at a time.
         if isinstance(function, np.ufunc) or not callable(function):
             return pd.Series(self).apply(function, *args, **kwargs)

@@ -11,7 +11,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import cloudpickle
 import patsy
@@ -39,7 +38,7 @@ class Terms:
     spec: str | tuple[Hashable, ...]
     fingerprint: bytes = b""
     """The captured names in a form that can be compared, so that one formula with other knots is another formula."""
-    names: Portable[dict[str, Any]] = field(default=Portable({}), compare=False)
+    names: Portable[dict[str, object]] = field(default=Portable({}), compare=False)
 
     @classmethod
     def of(cls, terms: object) -> Terms:

@@ -116,7 +116,7 @@ class ConstraintSet(ABC):
         """
         return Confined(self, Within(column_names(columns, ".within")))
 
-    def contains(self, study: Any, weights: Any, *, side: str | None = None, tolerance: float = 1e-5) -> Any:
+    def contains(self, study: object, weights: object, *, side: str | None = None, tolerance: float = 1e-5) -> Any:
         """Whether some weights are in this set and, if not, which constraints they violate, how far and where.
 
         Nothing is solved, unless the set has auxiliary cvxpy variables.

@@ -66,7 +66,7 @@ class QuantileBalancing(OddsRatio, Linear):
 
     terms: TermsLike | Terms | None = None
     _: KW_ONLY
-    quantiles: Callable[[float], Any] | Portable[Any] | None = None
+    quantiles: Callable[[float], object] | Portable[Any] | None = None
     folds: int = 1
 
     _has_random_folds = False

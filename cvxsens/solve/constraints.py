@@ -22,6 +22,7 @@ from cvxsens.cvx.compilation import Compiled
 from cvxsens.cvx.cones import ConicForm
 
 Key = Any
+"""What names a constraint. This folder only compares keys; the layer above gives them their fields."""
 Columns = Ints | slice
 EVERY = slice(None)
 NONNEGATIVE = "w >= 0"
