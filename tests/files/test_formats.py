@@ -84,7 +84,8 @@ def test_codes_stay_distinct(through, name, codes):
 )
 def test_codes_in_text(tmp_path, cells, expected):
     (tmp_path / "a.csv").write_text("z;dx\n" + "".join(f"1;{cell}\n" for cell in cells))
-    assert read_table(tmp_path / "a.csv")["dx"].astype(object).fillna("gap").tolist() == expected
+    codes = read_table(tmp_path / "a.csv")["dx"]
+    assert ["gap" if pd.isna(code) else code for code in codes] == expected
 
 
 @pytest.mark.parametrize("kind", [pa.int64(), pa.uint64(), pa.decimal128(20, 0)], ids=str)
