@@ -8,6 +8,7 @@ from cvxsens._version import __version__
 from cvxsens.arms.contrasts import Contrast, Policy
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.statistics import Quantile, RestrictedMean, Risk
+from cvxsens.arms.transport import Target
 from cvxsens.arms.view import Arm
 from cvxsens.data.terms import polynomial
 from cvxsens.errors import (
@@ -96,6 +97,7 @@ __all__ = [
     "StableBalancing",
     "Study",
     "Subgroups",
+    "Target",
     "Trimmed",
     "UnboundedError",
     "VarianceRatio",

@@ -40,7 +40,9 @@ from cvxsens.arms.contrasts import Contrast, Policy
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.setup import set_up
+from cvxsens.arms.stage import chosen_stage
 from cvxsens.arms.statistics import Statistic
+from cvxsens.arms.transport import Target
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.data.labels import Labels
 from cvxsens.data.sample import Roles
@@ -104,9 +106,9 @@ class Study(Printable):
         What to do about observations with missing values in the columns named here.
     strata : column name, optional
         The bootstrap then draws within strata, by Rao and Wu's rule. Clusters are numbered within their stratum.
-    among : str, Overlap or Trimmed, or a tuple of a str and one of those, optional
+    among : str, Overlap, Trimmed or Target, or a tuple of a str and one of those, optional
         For whom the effect is estimated. A string is a pandas query on the covariates, and is Python code. The fits
-        still use every observation.
+        still use every observation. A `Target` carries the study to people who are not in it.
     statistic : Quantile, RestrictedMean or Risk, optional
         Takes the place of each arm's mean.
     event : str, optional
@@ -153,7 +155,7 @@ class Study(Printable):
         cluster: Hashable | None = None,
         missing: str = "raise",
         strata: Hashable | None = None,
-        among: str | Overlap | Trimmed | tuple[str, Overlap | Trimmed] | None = None,
+        among: str | Overlap | Trimmed | Target | tuple[str, Overlap | Trimmed | Target] | None = None,
         statistic: Statistic | None = None,
         event: Hashable | None = None,
         censoring: TermsLike | None = None,
@@ -222,7 +224,9 @@ class Study(Printable):
         """
         return scores.scores(self._arms)
 
-    def plot_propensity(self, ax: Axes | None = None, *, level: Hashable | None = None) -> Axes:
+    def plot_propensity(
+        self, ax: Axes | None = None, *, level: Hashable | None = None, stage: str | None = None
+    ) -> Axes:
         """Plot the scores in each arm, to see how far the arms overlap, and which observations ``among`` keeps.
 
         Parameters
@@ -230,12 +234,14 @@ class Study(Printable):
         ax : Axes, optional
         level : level, optional
             Whose probability to plot. By default the treated level's; if there is none, each observation's least.
+        stage : {"selection", "treatment", "follow-up"}, optional
+            Whose scores to plot. By default, the stage that a set with no `ConstraintSet.at` is about.
 
         Returns
         -------
         Axes
         """
-        return scores.plot(self._arms, level, ax)
+        return scores.plot(self._arms, chosen_stage(stage, self._arms.sample), level, ax)
 
     @property
     def n_used(self) -> int:
@@ -694,13 +700,15 @@ class Study(Printable):
         choice = SolverChoice.of(solver, None)
         return amplification.amplify(model, self._arms, self._estimand, choice, level, by)
 
-    def calibrate(self, *, by: str = "term") -> Calibration:
+    def calibrate(self, *, by: str = "term", stage: str | None = None) -> Calibration:
         """How far leaving out each covariate moves the fitted odds: a guide to whether a given gamma is large.
 
         Parameters
         ----------
         by : {"term", "column"}, default "term"
             With "column", all terms that read a column go together, such as ``age`` and ``I(age**2)``.
+        stage : {"selection", "treatment", "follow-up"}, optional
+            Whose odds and terms to use. By default, the stage that a set with no `ConstraintSet.at` is about.
 
         Returns
         -------
@@ -711,13 +719,19 @@ class Study(Printable):
         >>> study.calibrate(by="column").to_frame().nlargest(1, "p95")["term"].item()
         'smokeintensity'
         """
-        return calibration.calibrate(self._arms, self._estimand, arguments.choice("by", by, ("term", "column")))
+        by = arguments.choice("by", by, ("term", "column"))
+        return calibration.calibrate(self._arms, self._estimand, by, chosen_stage(stage, self._arms.sample))
 
-    def balance(self) -> pd.DataFrame:
+    def balance(self, *, stage: str | None = None) -> pd.DataFrame:
         """Covariate balance in each weighted arm, before and after the nominal weights.
 
-        It checks the weights for the treatment alone. Those who were lost to follow-up count, and neither the weights
-        for censoring nor a rule's coefficients enter.
+        It compares those who passed a stage with all who reached it, in that stage's terms. Before follow-up, those who
+        were lost count too, and the weights for censoring do not enter. Nor do a rule's coefficients.
+
+        Parameters
+        ----------
+        stage : {"selection", "treatment", "follow-up"}, optional
+            Whose weights to check. By default, the stage that a set with no `ConstraintSet.at` is about.
 
         Returns
         -------
@@ -731,9 +745,9 @@ class Study(Printable):
         >>> bool(balance["after"].abs().max() < balance["before"].abs().max() / 3)
         True
         """
-        return balance.balance_table(self._arms)
+        return balance.balance_table(self._arms, chosen_stage(stage, self._arms.sample))
 
-    def plot_balance(self, ax: Axes | None = None) -> Axes:
+    def plot_balance(self, ax: Axes | None = None, *, stage: str | None = None) -> Axes:
         """Plot each term's standardised difference from the target population, before and after the nominal weights.
 
         Unlike `balance`, it has a row for a factor's reference level, and for every cell of an interaction. A factor
@@ -742,6 +756,8 @@ class Study(Printable):
         Parameters
         ----------
         ax : Axes, optional
+        stage : str, optional
+            As in `balance`.
 
         Returns
         -------
@@ -750,7 +766,9 @@ class Study(Printable):
         from cvxsens.results.plots.balance import plot_balance
 
         names = {group.level: group.name for group in self._arms.groups}
-        return plot_balance(balance.balance_of_every_level(self._arms), names, self._arms.sample.roles.labels, ax)
+        sample = self._arms.sample
+        frame = balance.balance_table(self._arms, chosen_stage(stage, sample), every_level=True)
+        return plot_balance(frame, names, sample.roles.labels, ax)
 
     def problem(self, model: ConstraintSet, level: Hashable, side: str) -> cp.Problem:
         """The cvxpy problem for the lower or upper bound of one arm's mean, to read, teach with or export.
@@ -759,6 +777,7 @@ class Study(Printable):
         estimator is unstabilised, its variable is ``w``. Otherwise it is the Charnes–Cooper form in ``t`` and
         ``x = t * w``. The observations are in the table's order. Whoever solves it must check the answer: `bounds` does
         that for its own. For a quantile, the value is the share of the weight that can lie beyond that bound, or must.
+        Where several stages are doubted, the variables are products of their weights: see the page on stages.
 
         Parameters
         ----------

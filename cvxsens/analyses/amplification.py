@@ -20,6 +20,7 @@ from cvxsens.data.treatment import find_level
 from cvxsens.endpoints.solving import nominal_means, solve_model
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet
+from cvxsens.models.scoped import is_staged, scoped_sets
 from cvxsens.results.amplification import Amplification
 from cvxsens.solve.solvers import SolverChoice
 
@@ -68,6 +69,11 @@ def amplify(
     treatment_level: Hashable | None,
     by: str,
 ) -> Amplification:
+    if is_staged(scoped_sets(model), arms.sample):
+        raise ModelError(
+            "amplify reads a bias as one confounder's imbalance between the arms of one treatment, and here the "
+            "weights have other stages too. Use calibrate, with its stage argument."
+        )
     _require_a_mean_and_covariates(arms)
     means = nominal_means(arms)
     contrast = _weighted_contrast(arms, estimand, treatment_level)

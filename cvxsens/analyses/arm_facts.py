@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import HorizonMeasure, cause_of
+from cvxsens.arms.stage import PRODUCT, TREATMENT, StageName
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
 from cvxsens.data.events import event_code
@@ -44,6 +45,11 @@ def nominal_facts(arms: Arms, group: Group, is_fitted: bool) -> ArmFacts:
     arm = arms.one(group)
     size = effective_size(arm.sample_weights * arm.nominal)
     scores = arms.fits.nominal.scores if is_fitted else None
+    if arm.stage.name != StageName(
+        TREATMENT
+    ):  # The scores would not show how far the other stages stretch the weights.
+        product = arm.stage_named(PRODUCT).fitted
+        return ArmFacts(group.name, len(arm), "overall weights", float(product.min()), float(product.max()), size)
     treated = arms.sample.treated
     if scores is None:
         kind = "weights"

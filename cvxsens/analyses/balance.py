@@ -15,9 +15,12 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import OutcomeMean
 from cvxsens.arms.question import Question
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, StageName, default_stage, stages_of
+from cvxsens.arms.view import design_of
 from cvxsens.arrays import Bools, Floats, effective_size
 from cvxsens.containers import grouped
 from cvxsens.data.design import Design
+from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import listing, python_only
 
 _TOLERATED = 0.1
@@ -59,36 +62,47 @@ def whole_arms(arms: Arms) -> Arms:
     return arms.asking(Question(arms.population, OutcomeMean.of(arms.sample)))
 
 
-def balance_table(arms: Arms) -> pd.DataFrame:
-    """One row for each weighted arm and each column of the covariates' design."""
-    return _table(arms, arms.sample.covariates)
+def balance_table(arms: Arms, stage: str, every_level: bool = False) -> pd.DataFrame:
+    """One row for each arm with weights at a stage, and each column of that stage's terms.
 
-
-def balance_of_every_level(arms: Arms) -> pd.DataFrame:
-    """The same table with the factors' reference levels too."""
-    return _table(arms, _with_every_level(arms.sample.covariates))
-
-
-def _table(arms: Arms, design: Design) -> pd.DataFrame:
+    With ``every_level`` the factors' reference levels have rows too.
+    """
     arms.fits.require_fitted()
-    arms = whole_arms(arms)
+    tables = []
+    for arm in _arms_at(arms, stage):
+        design = design_of(arm, None)
+        if every_level:
+            design = _with_every_level(design)
+        if arm.stage.is_weighted:
+            tables.append(_table(arm, design))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _arms_at(arms: Arms, stage: str) -> list[ArmData]:
+    """Each arm at a stage, with all who passed it, whether or not they were lost later."""
+    if stage == FOLLOW_UP:
+        require_one_horizon(arms, "The balance of follow-up")
+        passed = arms.asking(Question(arms.population, arms.measure))
+    else:
+        passed = whole_arms(arms)
+    return [passed.one(group).at(StageName(stage)) for group in arms.groups]
+
+
+def _table(arm: ArmData, design: Design) -> pd.DataFrame:
     every_centre, every_sd = design.moments
     centre = every_centre[design.varying]
     sd = every_sd[design.varying]
-    tables = []
-    for group in arms.fits.recipe.weighted:
-        means = StandardMeans.of(arms.one(group), design)
-        columns = {
-            "level": [group.level] * len(sd),
-            "term": design.standard_names[1:],
-            "target": centre + sd * means.target,
-            "mean_before": centre + sd * means.before,
-            "mean_after": centre + sd * means.after,
-            "before": means.gap_before,
-            "after": means.gap_after,
-        }
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
+    means = StandardMeans.of(arm, design)
+    columns = {
+        "level": [arm.group.level] * len(sd),
+        "term": design.standard_names[1:],
+        "target": centre + sd * means.target,
+        "mean_before": centre + sd * means.before,
+        "mean_after": centre + sd * means.after,
+        "before": means.gap_before,
+        "after": means.gap_after,
+    }
+    return pd.DataFrame(columns)
 
 
 def _with_every_level(design: Design) -> Design:
@@ -134,12 +148,18 @@ def _columns_of(factor: str, values: pd.Categorical | Floats) -> list[tuple[str,
 
 
 def imbalance_notes(arms: Arms) -> list[str]:
-    """A note for each arm whose weighted means are far from its target population's."""
-    design = _with_every_level(arms.sample.covariates)
+    """A note for each arm whose weighted means are far from its target population's, at any stage up to treatment."""
+    stages = [stage for stage in stages_of(arms.sample) if stage != FOLLOW_UP]
+    return [note for stage in stages for note in _imbalance_at(arms, stage)]
+
+
+def _imbalance_at(arms: Arms, stage: str) -> list[str]:
+    table = arms.everyone if stage == SELECTION else arms.sample
+    design = _with_every_level(table.covariates)
     if not len(design.varying):
         return []
-    whole = whole_arms(arms)
-    every_arm = [whole.one(group) for group in arms.groups]
+    every_arm = _arms_at(arms, stage)
+    plot = "plot_balance()" if stage == default_stage(arms.sample) else f"plot_balance(stage={stage!r})"
     every_means = [StandardMeans.of(arm, design) for arm in every_arm]
     spread_between_arms = np.ptp([means.after for means in every_means], axis=0)
     arms_agree = (spread_between_arms <= _AGREED) & (len(every_arm) > 1)
@@ -163,7 +183,7 @@ def imbalance_notes(arms: Arms) -> list[str]:
                 f"The nominal weights do not balance the covariates. In {arm.group.label} the standardised difference "
                 f"from the target population is large for {unbalanced}. The estimate is then biased even with "
                 "no hidden confounding: transform those covariates, or use more flexible or balancing weights."
-                + python_only(" See study.plot_balance().")
+                + python_only(f" See study.{plot}.")
             )
     # Overlap weights define their own population, so for them it is enough that the arms agree.
     if shifted and arms.population.tilt is None:

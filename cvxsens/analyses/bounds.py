@@ -7,6 +7,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.endpoints import tables
 from cvxsens.endpoints.solving import solve_model
+from cvxsens.endpoints.weights_table import extreme_weights
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet
 from cvxsens.results.bounds import Bounds
@@ -26,10 +27,10 @@ def bounds(model: ConstraintSet, arms: Arms, estimand: Estimand, options: Option
         model=answer.name,
         solver=answer.solver,
         **settings(options),
-        _assumptions=tuple(scoped.assumption for scoped in answer.sets),
+        _assumptions=tuple(scoped.assumption(arms.sample) for scoped in answer.sets),
         _context=solved.context,
         _resampled=(interval,),
         _arms=tables.arm_bounds(answer),
-        _weights=tables.extreme_weights(answer),
+        _weights=extreme_weights(answer),
         _duals=tables.dual_values(answer),
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,34 +13,68 @@ import pandas as pd
 from cvxsens.analyses.context import describe
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT
 from cvxsens.arrays import Floats
 from cvxsens.data.design import Design
 from cvxsens.data.sample import Sample
-from cvxsens.errors import ModelError, warned
+from cvxsens.endpoints.requirements import require_one_horizon
+from cvxsens.errors import ModelError, argument, warned
 from cvxsens.nuisance.fits import Fits, Recipe, models_scores
 from cvxsens.nuisance.folds import shuffled
 from cvxsens.nuisance.learners import Training
 from cvxsens.nuisance.propensity import Propensity, cross_fitted_scores
 from cvxsens.nuisance.regression import Logistic
+from cvxsens.nuisance.selection import selection_model
 from cvxsens.results.calibration import Calibration
 
+_LEAST_SCORE = 1e-300
 _RUNS = 4
 """How often a random classifier is refitted with each term shuffled, and with none."""
 
 
-def calibrate(arms: Arms, estimand: Estimand, by: str) -> Calibration:
-    recipe = arms.fits.recipe
-    sample = arms.sample
-    left_out = _columns_by_name(sample.covariates, by)
-    if not left_out:
+def calibrate(arms: Arms, estimand: Estimand, by: str, stage: str) -> Calibration:
+    moves = _MOVES_AT[stage](arms, by)
+    if not moves.by_term:
         raise ModelError("calibrate leaves out each covariate in turn, and this study has none.")
+    rows = []
+    for name, move in moves.by_term.items():
+        odds_ratios = np.exp(np.abs(move))
+        median, p95 = _quantiles(odds_ratios, moves.sample_weights, [0.5, 0.95])
+        rows.append({"term": name, "median": median, "p95": p95, "max": odds_ratios.max()})
     notes = ["This is a guide, not a bound: a hidden confounder may be stronger than any that was measured."]
+    context = describe(arms, estimand, None, [*notes, *moves.notes])
+    return Calibration(_frame=pd.DataFrame(rows), _context=context, _odds_of=moves.odds_of)
+
+
+class _Moves(NamedTuple):
+    """How far leaving out each term moves the log odds of some observations."""
+
+    by_term: dict[str, Floats]
+    sample_weights: Floats
+    odds_of: str
+    notes: Sequence[str] = ()
+
+
+def _moves_by_refitting(design: Design, by: str, log_odds: Callable[[Design], Floats]) -> dict[str, Floats]:
+    left_out = _columns_by_name(design, by)
+    if not left_out:
+        return {}
+    full = log_odds(design)
+    return {name: full - log_odds(design.without(columns)) for name, columns in left_out.items()}
+
+
+def _of_treatment(arms: Arms, by: str) -> _Moves:
+    recipe = replace(arms.fits.recipe, stacked=None)
+    sample = recipe.sample
+    notes = []
     if not models_scores(recipe.weighting):
         recipe = replace(recipe, weighting=Logistic())
         notes.append("The study's weights have no odds to refit, so these come from a logistic regression.")
 
-    if isinstance(recipe.weighting, Propensity) and _is_random(recipe.weighting, sample):
+    left_out = _columns_by_name(sample.covariates, by)
+    if left_out and isinstance(recipe.weighting, Propensity) and _is_random(recipe.weighting, sample):
         moves, noise = _moves_beyond_noise(recipe.weighting, sample, list(left_out.values()))
+        by_term = dict(zip(left_out, moves, strict=True))
         note = (
             f"The classifier is random, and refitting noise alone moves the odds by a factor of {noise:.3g} (95th "
             "percentile). So each term was shuffled, not left out, and its figures are shrunk to what exceeds that "
@@ -46,15 +82,48 @@ def calibrate(arms: Arms, estimand: Estimand, by: str) -> Calibration:
         )
         notes += warned([note])
     else:
-        full = _log_odds_without(recipe, [])
-        moves = [full - _log_odds_without(recipe, columns) for columns in left_out.values()]
+        by_term = _moves_by_refitting(sample.covariates, by, partial(_log_odds_of_own_arm, recipe))
+    return _Moves(by_term, sample.sample_weights, "an observation's arm", notes)
 
-    rows = []
-    for name, move in zip(left_out, moves, strict=True):
-        odds_ratios = np.exp(np.abs(move))
-        median, p95 = _quantiles(odds_ratios, sample.sample_weights, [0.5, 0.95])
-        rows.append({"term": name, "median": median, "p95": p95, "max": odds_ratios.max()})
-    return Calibration(_frame=pd.DataFrame(rows), _context=describe(arms, estimand, None, notes))
+
+def _of_selection(arms: Arms, by: str) -> _Moves:
+    stacked = arms.fits.recipe.stacked
+    assert stacked is not None
+
+    def log_odds(design: Design) -> Floats:
+        selection = selection_model(stacked.with_covariates(design)).fit(arms.fits.draws_of_everyone)
+        if selection.failures:
+            raise selection.failures[0].with_traceback(None)
+        return np.log(np.maximum(selection.weights[0], _LEAST_SCORE))
+
+    return _Moves(
+        _moves_by_refitting(stacked.covariates, by, log_odds), arms.sample.sample_weights, "being in the study"
+    )
+
+
+def _of_follow_up(arms: Arms, by: str) -> _Moves:
+    """The odds are those of the complete observations that could have been lost, since only they have any."""
+    require_one_horizon(arms, "Calibrating follow-up")
+    loss = arms.measure.loss
+    if loss is None or loss.model is None:
+        raise ModelError("calibrate leaves out each term of " + argument("censoring") + " in turn, and there are none.")
+    model = loss.model
+    draws = arms.fits.draws
+    could_be_lost = loss.is_complete & (model.chances(draws)[0][0] < 1)
+    if not could_be_lost.any():
+        raise ModelError("No one was lost to follow-up, so there are no odds to calibrate.")
+
+    def log_odds(design: Design) -> Floats:
+        (chances,), failures = model.refitted_to(design).chances(draws)
+        if failures:
+            raise failures[0].with_traceback(None)
+        return np.log(np.maximum(1 / chances[could_be_lost] - 1, _LEAST_SCORE))
+
+    sample_weights = arms.sample.sample_weights[could_be_lost]
+    return _Moves(_moves_by_refitting(model.design, by, log_odds), sample_weights, "staying in follow-up")
+
+
+_MOVES_AT = {SELECTION: _of_selection, TREATMENT: _of_treatment, FOLLOW_UP: _of_follow_up}
 
 
 def _columns_by_name(design: Design, by: str) -> dict[str, list[int]]:
@@ -67,10 +136,9 @@ def _columns_by_name(design: Design, by: str) -> dict[str, list[int]]:
     return columns
 
 
-def _log_odds_without(recipe: Recipe, columns: list[int]) -> Floats:
-    """The log odds from the propensity model, refitted without these columns of the design."""
+def _log_odds_of_own_arm(recipe: Recipe, design: Design) -> Floats:
+    """Those of the propensity model, refitted to a design."""
     sample = recipe.sample
-    design = sample.covariates.without(columns)
     if isinstance(recipe.weighting, Propensity):
         scores = cross_fitted_scores(recipe.weighting, Training.of(sample, design))
     else:
@@ -80,7 +148,7 @@ def _log_odds_without(recipe: Recipe, columns: list[int]) -> Floats:
     return _log_odds(sample, scores)
 
 
-def _log_odds(sample: Sample, scores: Floats, least_score: float = 1e-300) -> Floats:
+def _log_odds(sample: Sample, scores: Floats, least_score: float = _LEAST_SCORE) -> Floats:
     """Each observation's log odds of being in its own arm."""
     is_own_arm = sample.codes == np.arange(len(sample.levels))[:, None]
     inside = np.sum(scores, axis=0, where=is_own_arm)

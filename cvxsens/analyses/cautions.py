@@ -50,7 +50,7 @@ def warn_of_loss(arms: Sequence[ArmData]) -> list[str]:
 
 
 def _least_chance_of_being_complete(arm: ArmData) -> float:
-    return next((stage.least_chance for stage in arm.stages if stage.name == FOLLOW_UP), 1.0)
+    return next((stage.least_chance for stage in arm.stages if stage.name.kind == FOLLOW_UP), 1.0)
 
 
 def few_events(arms: Arms) -> list[str]:

@@ -35,7 +35,7 @@ def conditional_effects(
     model: ConstraintSet, arms: Arms, estimand: Estimand, terms: Terms, at: object, options: Options
 ) -> ConditionalEffects:
     _require_a_difference(arms, estimand)
-    sample = arms.sample
+    sample = arms.everyone
     design = sample.design(terms, pretreatment=True)
     columns_read = [name for names in design.sources for name in names]
     sample.require_pretreatment(columns_read, "terms")
@@ -96,8 +96,9 @@ def _in_population(arms: Arms, matrix: Floats) -> Floats:
     Collinearity is judged there, since far larger values outside the population would make any terms look collinear.
     """
     weights = arms.population_weights[0]
-    if arms.population.kept is not None:
-        weights = np.where(arms.population.kept, weights, 0.0)
+    for is_member in (arms.population.kept, arms.population.is_outside):
+        if is_member is not None:
+            weights = np.where(is_member, weights, 0.0)
     relative_weights = weights / (weights.mean() or 1.0)
     return matrix * np.sqrt(relative_weights)[:, None]
 

@@ -12,12 +12,14 @@ from cvxsens.analyses.balance import imbalance_notes
 from cvxsens.analyses.cautions import few_events, impossible_means, warn_of_loss
 from cvxsens.analyses.overlap import warn_of_overlap
 from cvxsens.analyses.set_cautions import set_cautions
+from cvxsens.analyses.stage_notes import stage_notes
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError
 from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import warned
 from cvxsens.nuisance.given import unused_weights
+from cvxsens.nuisance.selection import selection_words
 from cvxsens.nuisance.weighting import describe_weights
 from cvxsens.results.context import Context
 
@@ -75,14 +77,25 @@ def _cautions(arms: Arms, answers: Sequence[Answer] | None, is_fitted: bool) -> 
     cautions += warned(model.caution() for model in recipe.outcome_models.values())
     cautions += warned(unused_weights(recipe.weighting, arms.sample, arms.groups))
     cautions += warned(set_cautions(answers or []))
-    return cautions + few_events(arms)
+    return cautions + few_events(arms) + _dropped_from_target(arms)
+
+
+def _dropped_from_target(arms: Arms) -> list[str]:
+    stacked = arms.fits.recipe.stacked
+    if stacked is None or not stacked.n_dropped_from_target:
+        return []
+    return [
+        f"{stacked.n_dropped_from_target:,} of the target's rows were dropped, for missing values or a weight of 0."
+    ]
 
 
 def _weighting_words(arms: Arms, is_fitted: bool) -> str:
     recipe = arms.fits.recipe
     roles = arms.sample.roles
     if is_fitted:
-        phrases = [describe_weights(recipe.weighting, arms.sample)]
+        phrases = [describe_weights(recipe.weighting, arms.sample)] if arms.sample.has_several_arms else []
+        if recipe.stacked is not None:
+            phrases.append(f"selection by {selection_words(recipe.stacked)}")
     else:
         phrases = ["none fitted, since the model needs no propensity scores"]
     if not recipe.stabilized:
@@ -104,6 +117,7 @@ def _question(arms: Arms) -> dict[str, str]:
         "covariates": roles.covariates,
         "event": roles.event,
         "censoring": roles.censoring,
+        "target's terms": roles.selection,
         "cluster": roles.cluster,
         "strata": roles.strata,
         "weights": recipe.weighting,
@@ -115,19 +129,10 @@ def _question(arms: Arms) -> dict[str, str]:
 
 
 def _assumptions(arms: Arms, answers: Sequence[Answer]) -> list[str]:
-    censoring_terms = arms.sample.roles.censoring
     notes = []
     if arms.population.tilt:
         notes.append("The population is defined by the fitted score, not the true one, and each resample has its own.")
-    if censoring_terms:
-        loss_model = "Cox" if arms.measure.is_timed else "logistic"
-        notes.append(
-            "Loss to follow-up is assumed to be independent of the outcome and of any hidden confounder, given the "
-            f"arm and the terms {censoring_terms}. Complete observations are weighted by a {loss_model} model of it. "
-            "The sensitivity model is about confounding only."
-        )
-    elif arms.measure.is_timed:
-        notes.append("Censoring is assumed to be independent of the time and of the covariates within each arm.")
+    notes += stage_notes(arms, answers)
     if any(answer.time_bounds and np.isinf(answer.means).any() for answer in answers):
         notes.append(
             "A bound on an arm's risk does not reach the quantile's level during follow-up, so that bound on its time "

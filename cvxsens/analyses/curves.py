@@ -79,7 +79,7 @@ def _for_whom(arms: Arms) -> str:
         which = "each level" if len(arms.groups) == len(arms.sample.levels) else "chosen levels"
         words += f" under {which} of {roles.labels(roles.treatment)}"
     unweighted = [group for group in arms.groups if not group.weighted]
-    if unweighted:
+    if unweighted and arms.sample.has_several_arms:
         words += f" among {unweighted[0].label}"
     return words + arms.population.suffix
 

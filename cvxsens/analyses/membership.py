@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens import arguments
-from cvxsens.arms.alignment import aligned
+from cvxsens.analyses.stage_weights import change_after, weights_by_stage
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
@@ -25,10 +25,13 @@ from cvxsens.data.draws import Group
 from cvxsens.endpoints.answer import advice_after
 from cvxsens.endpoints.endpoint import sided
 from cvxsens.endpoints.requirements import refuse_shared_variables, require_one_horizon
-from cvxsens.errors import SolverError, listing
+from cvxsens.errors import ModelError, SolverError, listing
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.base import ConstraintSet, name_of
-from cvxsens.models.building import ArmsProgram, build_programs
-from cvxsens.models.scoped import Key, ScopedSet, holding_in, scoped_sets, stated_together
+from cvxsens.models.building import build_programs
+from cvxsens.models.chain import without_own_limits
+from cvxsens.models.scoped import Key, ScopedSet, holding_in, is_staged, scoped_sets, stated_together
+from cvxsens.models.stating import Slot
 from cvxsens.results.membership import Membership
 from cvxsens.solve.constraints import NONNEGATIVE
 from cvxsens.solve.objective import Objective
@@ -50,6 +53,11 @@ class _Breach:
     term: str
     amount: float
     observations: Ints
+    stage: str
+
+    @classmethod
+    def of(cls, key: Key, set_name: str, amount: float, observations: Ints) -> _Breach:
+        return cls(key.level, set_name, key.term, amount, observations, key.stage.kind)
 
 
 def membership(
@@ -62,28 +70,30 @@ def membership(
     if side is not None:
         sides = [cast(Side, arguments.choice("side", side, sides))]
     sets = scoped_sets(model)
+    has_stages = is_staged(sets, arms.sample)
+    if has_stages and isinstance(weights, pd.DataFrame) and side is None:
+        raise ModelError("A table has the weights of both bounds. Say which to check, as in side='lower'.")
     # Observations "as drawn" are in the table's order, which is the order of the user's weights.
     every_arm = {group: arms.one(group, repeat=True) for group in arms.groups}
     constrained_arms = [arm for arm in every_arm.values() if holding_in(sets, arms.sample, arm.group)]
-    weights_by_code = aligned(weights, constrained_arms)
 
     breaches: dict[Side, list[_Breach]] = {}
     for tried_side in sides:
         programs = _programs(sets, arms, every_arm, estimand, tried_side)
-        breaches[tried_side] = [
-            breach for program in programs for breach in _breaches(program, weights_by_code, tolerance)
-        ]
+        by_slot = weights_by_stage(weights, sets, constrained_arms, tried_side)
+        breaches[tried_side] = [breach for program in programs for breach in _breaches(program, by_slot, tolerance)]
         depends_on_side = any("side" in program.reads for program in programs)
         if not depends_on_side or not breaches[tried_side]:
             break
     least_breached_side = min(breaches, key=lambda tried_side: len(breaches[tried_side]))
+    frame = _frame(breaches[least_breached_side], arms.sample.table.index)
     return Membership(
         model=name_of(model),
         side=least_breached_side if depends_on_side else None,
         tolerance=tolerance,
         _tried_both=len(breaches) > 1,
         _arms=tuple(arm.group.label for arm in constrained_arms),
-        _breaches=_frame(breaches[least_breached_side], arms.sample.table.index),
+        _breaches=frame if has_stages else frame.drop(columns="stage"),
     )
 
 
@@ -99,19 +109,39 @@ def _programs(
     return programs
 
 
-def _breaches(program: ArmsProgram, weights_by_code: Mapping[int, Floats], tolerance: float) -> Iterator[_Breach]:
-    by_arm = [weights_by_code[arm.group.code] for arm in program.arms]
-    for arm, weights in zip(program.arms, by_arm, strict=True):
-        is_negative = weights < -tolerance * np.abs(weights).mean()
-        if is_negative.any():
-            yield _Breach(arm.group.level, NONNEGATIVE, "lower limits", -weights.min(), arm.observations[is_negative])
+def _breaches(program: ArmsProgram, by_slot: Mapping[Slot, Floats], tolerance: float) -> Iterator[_Breach]:
+    """A stage's box constraints are on its own weights, and its totals are on their product with the later ones."""
+    if program.chain is None:
+        yield from _negative_weights(program.blocks, by_slot, tolerance)
+        weights = np.concatenate([by_slot[Slot.of(block)] for block in program.blocks])
+        yield from _in_region(program, weights, tolerance)
+        return
+    (arm,) = program.arms
+    for stage, region in program.chain.doubted.items():
+        of_stage = replace(program, region=region, blocks=[arm.at(stage)], chain=None)
+        if stage not in program.chain.own_limits:
+            yield from _breaches(of_stage, by_slot, tolerance)
+            continue
+        limits = program.chain.own_limits[stage]
+        yield from _breaches(replace(of_stage, region=limits), by_slot, tolerance)
+        with_later = by_slot[Slot(arm.place, stage)] * change_after(by_slot, arm, stage)
+        yield from _in_region(replace(of_stage, region=without_own_limits(region, [limits])), with_later, tolerance)
 
-    weights = np.concatenate(by_arm)
+
+def _negative_weights(arms: Sequence[ArmData], by_slot: Mapping[Slot, Floats], tolerance: float) -> Iterator[_Breach]:
+    for arm in arms:
+        weights = by_slot[Slot.of(arm)]
+        is_negative = weights < -tolerance * np.abs(weights).sum() / max(len(weights), 1)
+        if is_negative.any():
+            key = Key(0, arm.group.level, arm.stage.name, "", "lower limits")
+            yield _Breach.of(key, NONNEGATIVE, -weights.min(), arm.sample.owners(arm.observations[is_negative]))
+
+
+def _in_region(program: ArmsProgram, weights: Floats, tolerance: float) -> Iterator[_Breach]:
     with CVXPY_LOCK:
         for key, amount, find_weights in violations(program.region, weights, tolerance):
-            set_name = program.sets[key.number].name
             size = np.inf if np.isnan(amount) else float(amount)
-            yield _Breach(key.level, set_name, key.term, size, program.observations[find_weights()])
+            yield _Breach.of(key, program.sets[key.number].name, size, program.observations[find_weights()])
         for constraints in _tied_by_auxiliary_variables(program.region):
             yield from _joint_breach(program, constraints, weights, tolerance)
 
@@ -149,7 +179,7 @@ def _joint_breach(
         keys = list(constraints)
         involved = weights_involved(list(constraints.values()), variables)
         terms = _binding_terms(keys, solution)
-        yield _Breach(keys[0].level, set_names, terms, distance, program.observations[involved])
+        yield _Breach(keys[0].level, set_names, terms, distance, program.observations[involved], keys[0].stage.kind)
 
 
 def _binding_terms(keys: Sequence[Key], solution: Solution) -> str:
@@ -185,7 +215,9 @@ def _root_mean_square(values: Floats) -> float:
 
 def _frame(breaches: Sequence[_Breach], index: pd.Index) -> pd.DataFrame:
     """One row for each term, however many strata and entries it has."""
-    by_term = grouped(((breach.treatment_level, breach.set_name, breach.term), breach) for breach in breaches)
+    by_term = grouped(
+        ((breach.treatment_level, breach.set_name, breach.term, breach.stage), breach) for breach in breaches
+    )
     merged = list(map(_merged, by_term.values()))
     labels = [tuple(index[breach.observations]) for breach in merged]
     return pd.DataFrame(
@@ -196,6 +228,7 @@ def _frame(breaches: Sequence[_Breach], index: pd.Index) -> pd.DataFrame:
             "by": pd.Series([breach.amount for breach in merged], dtype=float),
             "n_rows": pd.Series(map(len, labels), dtype=int),
             "rows": pd.Series(labels, dtype=object),
+            "stage": pd.Series([breach.stage for breach in merged], dtype=str),
         }
     )
 

@@ -11,6 +11,7 @@ from cvxsens.data.draws import Group
 from cvxsens.errors import OverlapWarning, argument, warned
 
 _SMALL_SCORE = 0.01
+_LEAST_EFFECTIVE_SHARE = 0.2
 _MOST_UNSUPPORTED = 0.05
 """The share of a target population that may lie beyond an arm's scores without a warning. It is a heuristic."""
 _LEAST_CHANCE = 1e-4
@@ -22,8 +23,11 @@ _SAME_SCORE = 1e-6
 def warn_of_overlap(arms: Arms) -> list[str]:
     """Warn where the nominal weights rest on few observations, or on none. Return the words for the summary."""
     cautions = [*arms.fits.nominal.cautions, _miscalibration(arms)]
+    in_study = arms.without_target()
     for group in arms.fits.recipe.weighted:
-        cautions.append(_few_observations(arms, group) or _no_common_support(arms, group))
+        cautions.append(_few_observations(in_study, group) or _no_common_support(in_study, group))
+    if arms.fits.recipe.stacked is not None:
+        cautions.append(_far_from_target(arms))
     return warned(cautions, OverlapWarning)
 
 
@@ -37,7 +41,7 @@ def _few_observations(arms: Arms, group: Group) -> str:
     arm_share = len(group.observations) / arms.sample.n
     has_small_score = least_score < min(_SMALL_SCORE, 0.05 * arm_share)
     unweighted_size = min(effective_size(arm.sample_weights), effective_size(arm.target.sample_weights[targets]))
-    has_small_size = facts.effective_size < 0.2 * unweighted_size
+    has_small_size = facts.effective_size < _LEAST_EFFECTIVE_SHARE * unweighted_size
     if not (has_small_score or has_small_size):
         return ""
     caution = (
@@ -77,15 +81,44 @@ def _no_common_support(arms: Arms, group: Group) -> str:
     least = scores[members_of(arms, group, is_fitted=True)].min()
     is_beyond = scores[arm.target.observations] < least * (1 - _SAME_SCORE)
     share = arm.target.weights @ is_beyond / arm.size
-    # A random sample of this size misses a given share of its population with the chance (1 - share) ** size.
-    size = effective_size(arm.sample_weights * arm.nominal)
-    if share <= _MOST_UNSUPPORTED or (1 - share) ** size > _LEAST_CHANCE:
+    if _could_be_chance(float(share), effective_size(arm.sample_weights * arm.nominal)):
         return ""
     return (
         f"Poor overlap in {group.label}: {share:.0%} of its target population has a lower probability of being in it "
         f"than any of its observations, whose least is {least:.3g}. No weighting of the arm can represent that part. "
         + _remedy(arms)
     )
+
+
+def _far_from_target(arms: Arms) -> str:
+    """The caution, if few of the study's observations resemble the target, or none resembles a part of it."""
+    n = arms.sample.n
+    is_in_target = arms.population.target_of(arms.groups[0])
+    members = arms.population.members(np.arange(n))
+    sample_weights = arms.sample.sample_weights[members]
+    size = effective_size(sample_weights * arms.fits.selection.weights[0, members])
+    remedy = " Check that both use the same units and codes, or narrow the target to people like those in the study."
+    if size < _LEAST_EFFECTIVE_SHARE * effective_size(sample_weights):
+        return (
+            f"Poor overlap with the target: weighted to resemble it, the study's {len(members):,} observations have an "
+            f"effective sample size of {size:,.1f}. The answer rests on few of them." + remedy
+        )
+    scores = arms.fits.recipe.selection_model.scores
+    if scores is None:
+        return ""
+    is_beyond = scores[is_in_target] < scores[members].min() * (1 - _SAME_SCORE)
+    share = float(np.average(is_beyond, weights=arms.everyone.sample_weights[is_in_target]))
+    if _could_be_chance(share, size):
+        return ""
+    return (
+        f"Poor overlap with the target: {share:.0%} of it is less likely to be in the study than anyone who is. No "
+        "weighting of the study can represent that part." + remedy
+    )
+
+
+def _could_be_chance(unsupported_share: float, size: float) -> bool:
+    """A random sample of some size misses a given share of its population with the chance ``(1 - share) ** size``."""
+    return unsupported_share <= _MOST_UNSUPPORTED or (1 - unsupported_share) ** size > _LEAST_CHANCE
 
 
 def _miscalibration(arms: Arms) -> str:
@@ -114,7 +147,7 @@ def _miscalibration(arms: Arms) -> str:
 
 def _remedy(arms: Arms) -> str:
     by_query = "restricting the study to comparable observations with a query in " + argument("among")
-    if not arms.fits.recipe.has_scores or arms.population.tilt is not None:
+    if not arms.fits.recipe.has_scores or arms.population.tilt is not None or arms.sample.roles.selection:
         return "Consider " + by_query + "."
     by_overlap = argument("overlap", python="among=Overlap() (estimand='ato')")
     by_trimming = argument("trim", 0.1, python="among=Trimmed(0.1)")

@@ -20,7 +20,7 @@ from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import ModelError
 from cvxsens.models.base import ConstraintSet
 from cvxsens.models.building import build_programs
-from cvxsens.models.scoped import ScopedSet, has_joint_set, scoped_sets, stated_together
+from cvxsens.models.scoped import ScopedSet, has_joint_set, holding_in, scoped_sets, stated_together
 from cvxsens.solve.export import readable_problem
 from cvxsens.solve.solvers import SolverChoice
 
@@ -58,20 +58,21 @@ def _what_is_bounded(
 ) -> Estimand:
     """One arm's mean, or the effect itself if a joint set ties the arms and none of them is named."""
     if treatment_level is not None or not has_joint_set(sets):
-        return Estimand.of_arm(_place(arms, treatment_level))
+        return Estimand.of_arm(_place(sets, arms, treatment_level))
     if estimand.effect != "difference":
         raise ModelError("A ratio under a joint set takes several programs. Name a level for one arm's problem.")
     return estimand
 
 
-def _place(arms: Arms, treatment_level: Hashable | None) -> int:
-    """The place of the weighted arm with this treatment level."""
-    choices = ", ".join(repr(group.level) for group in arms.fits.recipe.weighted)
+def _place(sets: Sequence[ScopedSet], arms: Arms, treatment_level: Hashable | None) -> int:
+    """The place of the arm with this treatment level, which must have weights to choose."""
+    weighted = [group for group in arms.groups if group.weighted or holding_in(sets, arms.sample, group)]
+    choices = ", ".join(repr(group.level) for group in weighted)
     if treatment_level is None and None not in arms.sample.levels:
         raise ModelError(f"Without a joint set each arm has its own problem. Ask for the level {choices}.")
     code = find_level(treatment_level, arms.sample.levels, "problem", ModelError)
     for place, group in enumerate(arms.groups):
-        if group.code == code and group.weighted:
+        if group.code == code and group in weighted:
             return place
     raise ModelError(
         f"The arm {treatment_level!r} is not weighted in this estimand, so it has no problem. Ask for {choices}."

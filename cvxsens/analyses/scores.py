@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import every_level
+from cvxsens.arms.question import Question
 from cvxsens.arms.setup import require_scores
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, StageName, require_stage
 from cvxsens.arrays import Floats
 from cvxsens.data.treatment import find_level
+from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError
 from cvxsens.results.plots import Axes
 
 
 def _fitted(arms: Arms) -> Floats:
+    require_stage(TREATMENT, arms.sample, "The propensity")
     require_scores(arms.fits.recipe, "Showing the propensity")
     return arms.fits.nominal.full_scores()
 
@@ -29,9 +34,53 @@ def scores(arms: Arms) -> pd.Series | pd.DataFrame:
     return pd.DataFrame(fitted.T, sample.table.index, pd.Index(sample.levels, name=sample.roles.treatment))
 
 
-def plot(arms: Arms, treatment_level: Hashable | None, ax: Axes | None) -> Axes:
+class _Picture(NamedTuple):
+    """Some groups' scores, their sample weights and their shares in the population; and what the scores are."""
+
+    groups: dict[str, tuple[Floats, Floats, Floats]]
+    words: str
+    title: str
+
+
+def plot(arms: Arms, stage: str, treatment_level: Hashable | None, ax: Axes | None) -> Axes:
     from cvxsens.results.plots.scores import plot_scores
 
+    if stage == TREATMENT:
+        picture = _of_treatment(arms, treatment_level)
+    elif treatment_level is not None:
+        raise ModelError(f"level picks a treatment's probability, and the stage {stage!r} has just one. Leave it out.")
+    else:
+        picture = _of_selection(arms) if stage == SELECTION else _of_follow_up(arms)
+    is_narrowed = arms.population.kept is not None or arms.population.tilt is not None
+    return plot_scores(*picture, arms.population.words if is_narrowed else "", ax)
+
+
+def _of_selection(arms: Arms) -> _Picture:
+    arms.fits.require_fitted()
+    fitted = arms.fits.recipe.selection_model.scores
+    if fitted is None:
+        raise ModelError(
+            "A target's means give no one a probability of being in the study. See plot_balance(stage='selection')."
+        )
+    everyone = arms.everyone
+    shares = _shares_in_population(arms)
+    is_in_study = everyone.codes >= 0
+    members = {"study": is_in_study, "target": ~is_in_study}
+    groups = {name: (fitted[rows], everyone.sample_weights[rows], shares[rows]) for name, rows in members.items()}
+    return _Picture(groups, "Fitted probability of being in the study", "Selection scores by table")
+
+
+def _of_follow_up(arms: Arms) -> _Picture:
+    require_one_horizon(arms, "A plot of follow-up")
+    plain = arms.asking(Question(arms.population, arms.measure))
+    groups: dict[str, tuple[Floats, Floats, Floats]] = {}
+    for group in arms.groups:
+        arm = plain.one(group).at(StageName(FOLLOW_UP))
+        groups[group.name] = (1 / arm.nominal, arms.sample.sample_weights[arm.observations], np.ones(len(arm)))
+    return _Picture(groups, "Fitted probability of being complete, among those who were", "Follow-up by arm")
+
+
+def _of_treatment(arms: Arms, treatment_level: Hashable | None) -> _Picture:
     sample = arms.sample
     fitted = _fitted(arms)
     groups = every_level(sample)
@@ -52,13 +101,13 @@ def plot(arms: Arms, treatment_level: Hashable | None, ax: Axes | None) -> Axes:
     for group in groups:
         members = group.observations
         by_arm[group.name] = (shown[members], sample.sample_weights[members], shares[members])
-    return plot_scores(by_arm, words, arms.population.words, ax)
+    return _Picture(by_arm, words, "Propensity scores by arm")
 
 
 def _shares_in_population(arms: Arms) -> Floats:
     """How far each observation counts in the population, from 0 to 1."""
     population = arms.population
-    shares = np.ones(arms.sample.n)
+    shares = np.ones(arms.everyone.n)
     if population.tilt is not None:
         shares *= population.tilt(arms.fits.nominal)[0]
     if population.kept is not None:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxsens.arms.stage import TREATMENT
 from cvxsens.arms.view import TARGET_OF_OUTCOME
 from cvxsens.arrays import Ints
 from cvxsens.data.draws import Group
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import listing
-from cvxsens.models.building import ArmsProgram
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.quantile_balancing import QuantileBalancing, overfitting
 from cvxsens.models.scoped import ScopedSet, holding_in
 
@@ -51,14 +52,15 @@ def _sets_on_no_observation(answers: Sequence[Answer]) -> list[str]:
 
 def _subset_sizes(scoped: ScopedSet, answer: Answer) -> Ints:
     """The number of observations in each subset of a weighted arm on which the set holds."""
-    arms = [answer.arms.one(group) for group in answer.arms.weighted]
-    return np.array([len(subset.data) for arm in arms for subset in scoped.subsets(arm)], int)
+    arms = [answer.arms.one(group) for group in answer.arms.included]
+    at_stages = [arm.at(stage) for arm in arms for stage in scoped.stages_in(arm)]
+    return np.array([len(subset.data) for arm in at_stages for subset in scoped.subsets(arm)], int)
 
 
 def _cautions(answer: Answer) -> Iterator[_Caution]:
     for scoped in answer.sets:
         yield from _about_scopes(scoped, answer)
-    for group in answer.arms.weighted:
+    for group in answer.arms.included:
         yield from _about_arm(group, answer)
     for endpoint in answer.endpoints:
         yield from _about_program(endpoint.program)
@@ -67,8 +69,7 @@ def _cautions(answer: Answer) -> Iterator[_Caution]:
 def _about_scopes(scoped: ScopedSet, answer: Answer) -> Iterator[_Caution]:
     sample = answer.arms.sample
     code = scoped.arm_code(sample)
-    weighted_codes = [group.code for group in answer.arms.weighted]
-    if code is not None and code not in weighted_codes:
+    if code is not None and not any(holding_in([scoped], sample, group) for group in answer.arms.included):
         yield _Caution(
             ("unweighted arm", scoped.number, code),
             f"{scoped.name} is confined to the level {sample.levels[code]!r}, which is not weighted in this "
@@ -99,8 +100,9 @@ def _is_more_than_a_box(scoped: ScopedSet, program: ArmsProgram) -> bool:
 def _about_arm(group: Group, answer: Answer) -> Iterator[_Caution]:
     arms = answer.arms
     sets = holding_in(answer.sets, arms.sample, group)
-    if answer.used_nominal and any(scoped.ratios for scoped in sets):
-        n_negative = np.count_nonzero(arms.one(group).nominal < group.offset - 1e-9)
+    if answer.used_nominal and any(scoped.ratios and scoped.stage_kind(arms.sample) == TREATMENT for scoped in sets):
+        stages = [stage for stage in arms.one(group).stages if stage.name.kind == TREATMENT]
+        n_negative = sum(np.count_nonzero(stage.fitted < group.offset - 1e-9) for stage in stages)
         if n_negative:
             yield _Caution(
                 ("negative odds", group.code),
@@ -110,9 +112,11 @@ def _about_arm(group: Group, answer: Answer) -> Iterator[_Caution]:
             )
     for scoped in sets:
         if isinstance(scoped.set, QuantileBalancing):
-            text = overfitting(scoped.set, arms.one(group))
-            if text:
-                yield _Caution(("overfitting", scoped.number), text)
+            whole = arms.one(group).find_whole_arm()
+            for stage in scoped.stages_in(whole):
+                text = overfitting(scoped.set, whole.at(stage))
+                if text:
+                    yield _Caution(("overfitting", scoped.number), text)
 
 
 def _about_program(program: ArmsProgram) -> Iterator[_Caution]:

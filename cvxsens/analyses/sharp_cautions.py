@@ -24,6 +24,11 @@ def require_supported(arms: Arms) -> None:
     subject = argument("doubly_sharp", python="doubly_sharp")
     or_balance = "or use " + argument("quantile_balancing", python="sweep(QuantileBalancing, ...)") + "."
     bootstrap = argument("odds_ratio", python="sweep(OddsRatio, ...)") + " with " + argument("n_boot", python="n_boot")
+    if arms.fits.recipe.stacked is not None:
+        raise ModelError(
+            subject + " cannot serve a target: its interval would ignore the error in the odds of being in the study. "
+            "Leave the target out, " + or_balance
+        )
     weighting = arms.fits.recipe.weighting
     has_given_scores = isinstance(weighting, Given) and weighting.propensity is not None
     if not (models_scores(weighting) or has_given_scores):

@@ -56,7 +56,7 @@ def subgroups(models: Models, arms: Arms, estimand: Estimand, by: object, option
 def _rows_of(subgroup: _Subgroup, models: Models, arms: Arms, estimand: Estimand, options: Options) -> Iterator[Row]:
     for key, make in models.items():
         answer = solve_model(make, arms, estimand, options.choice)
-        weights = arms.population_weights[0][arms.population.kept]
+        weights = arms.population_weights[0, arms.population.members(np.arange(arms.sample.n))]
         figures: dict[str, Hashable] = {"n": np.count_nonzero(weights), "estimate": estimate_of(answer)}
         if key is None:
             yield Row({"value": subgroup.value, **figures}, subgroup.words, answer)
@@ -67,7 +67,7 @@ def _rows_of(subgroup: _Subgroup, models: Models, arms: Arms, estimand: Estimand
 
 def _subgroups_of(arms: Arms, columns: Sequence[Hashable]) -> Iterator[_Subgroup]:
     """The subgroups of the study's population, in the order of the columns' own values."""
-    sample = arms.sample
+    sample = arms.everyone
     is_kept = arms.population.kept
     if is_kept is None:
         is_kept = np.ones(sample.n, bool)

@@ -7,15 +7,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxsens.arms.arm_data import ArmData, TrainingData
+from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.coefficients import PointCoefficients, StatedCoefficients, least_squares, with_signs
 from cvxsens.arms.follow_up import FollowUpFit
-from cvxsens.arms.measures import Measure
 from cvxsens.arms.populations import Population
 from cvxsens.arms.question import Question
 from cvxsens.arms.sample_weights import SampleWeights
 from cvxsens.arms.source import Source
-from cvxsens.arms.stage import TREATMENT, Stage
+from cvxsens.arms.stage import SELECTION, TREATMENT, Stage, StageName
 from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Bools, Floats, Ints, row_dots, row_sums
 from cvxsens.data.draws import Group
@@ -59,19 +58,19 @@ class Assembler:
     def sample_weights(self) -> SampleWeights:
         """Without the size of any coefficient."""
         tilt = self.question.population.tilt
-        return SampleWeights(self.fits.draws, None if tilt is None else tilt(self.fits.nominal))
+        return SampleWeights(self.fits.draws_of_everyone, None if tilt is None else tilt(self.fits.nominal))
 
     @cached_property
     def shares(self) -> Floats:
         """Each observation's share of the target population, which is the same for all arms."""
-        is_member = self.fits.recipe.groups[0].in_target & self._is_in_population
+        is_member = self.question.population.target_of(self.fits.recipe.groups[0])
         weights = self.sample_weights.product * is_member
         return weights / np.maximum(row_sums(weights), 1e-300)[:, None]
 
     @cached_property
     def _is_in_population(self) -> Bools:
         kept = self.question.population.kept
-        return np.ones(self.fits.recipe.sample.n, bool) if kept is None else kept
+        return np.ones(self.fits.recipe.everyone.n, bool) if kept is None else kept
 
     @cached_property
     def _regression_fit(self) -> _RegressionFit:
@@ -128,6 +127,8 @@ class Assembler:
             failures = dict.fromkeys(np.flatnonzero(is_empty).tolist(), question.empty_arm_error(group.label))
         if question.needs_nominal:
             failures.update(self.fits.nominal.failures)
+        if self.fits.recipe.stacked is not None:
+            failures.update(self.fits.selection.failures)
         if adjusted is not None:
             failures.update(adjusted.failures)
         if failures:
@@ -140,36 +141,38 @@ class Assembler:
     def _up_to_treatment(
         self, group: Group, adjusted: Adjusted | None, is_kept: Bools, sample_weights: SampleWeights
     ) -> ArmData:
-        """The arm with treatment as its only stage, so with every observation that ``is_kept``, complete or not."""
+        """The arm with no stage after the treatment, so with every observation that ``is_kept``, complete or not."""
         recipe = self.fits.recipe
         sample = recipe.sample
         measure = self.question.measure
         is_in_arm = is_kept[group.observations]
         observations = group.observations[is_in_arm]
         weights = sample_weights.product
-        source = Source(sample, group, observations, sample.outcome[observations], weights.take(observations, axis=1))
-        target = TargetPopulation(sample, _positions(group.in_target & is_kept), weights)
-        treatment = Stage(
-            name=TREATMENT,
-            reached=target,
-            passed=observations,
-            terms=None,
-            offset=group.offset,
-            find_fitted=partial(_nominal_weights, self.fits, group, is_in_arm),
-        )
+        outcome = sample.outcome[observations]
+        source = Source(recipe.everyone, group, observations, outcome, weights.take(observations, axis=1))
+        is_in_target = self.question.population.target_of(group) & is_kept
+        target = TargetPopulation(recipe.everyone, _positions(is_in_target), weights)
+        stages = []
+        reached = target
+        if recipe.stacked is not None:
+            stages.append(_selection(self.fits, target, observations))
+            reached = TargetPopulation(sample, np.flatnonzero(is_kept[: sample.n]), weights)
+        if sample.has_several_arms:
+            stages.append(_treatment(self.fits, reached, group, is_in_arm))
         place = recipe.groups.index(group)
-        has_weights = group.weighted or measure.loss is not None  # With none, the two kinds of mean are the same.
+        # With no weights, the two kinds of mean are the same.
+        has_weights = any(stage.is_weighted for stage in stages) or measure.loss is not None
         return ArmData(
             source=source,
             target=target,
-            stages=(treatment,),
+            stages=tuple(stages),
             measure=measure,
             place=place,
             values=measure.values[None, observations] if adjusted is None else _columns(adjusted.values, is_in_arm),
             augmentation=np.zeros(len(self.fits.draws)),
             stabilized=recipe.stabilized or not has_weights,
             is_full_sample=self.fits.draws.is_full,
-            find_training_data=partial(_training_data, self.full_sample_fits, measure, place),
+            find_whole_arm=partial(_whole_arm, self.full_sample_fits, self.question, place),
             prediction=None if adjusted is None else adjusted.predictions,
         )
 
@@ -181,6 +184,27 @@ def _positions(is_member: Bools) -> Ints | slice:
 
 def _columns(matrix: Floats, is_kept: Bools) -> Floats:
     return matrix if is_kept.all() else np.compress(is_kept, matrix, axis=1)
+
+
+def _selection(fits: Fits, target: TargetPopulation, observations: Ints) -> Stage:
+    return Stage(
+        name=StageName(SELECTION),
+        reached=target,
+        terms=None,
+        offset=0.0,
+        find_fitted=lambda: fits.selection.weights.take(observations, axis=1),
+    )
+
+
+def _treatment(fits: Fits, reached: TargetPopulation, group: Group, is_in_arm: Bools) -> Stage:
+    return Stage(
+        name=StageName(TREATMENT),
+        reached=reached,
+        terms=None,
+        offset=group.offset,
+        find_fitted=partial(_nominal_weights, fits, group, is_in_arm),
+        is_weighted=group.weighted,
+    )
 
 
 def _nominal_weights(fits: Fits, group: Group, is_in_arm: Bools) -> Floats:
@@ -204,17 +228,14 @@ def _with_stand_ins(arm: ArmData) -> ArmData:
         arm,
         source=replace(arm.source, sample_weights=mended(arm.source.sample_weights)),
         target=target,
-        stages=(replace(first, reached=target), *(stage.with_fitted(mended(stage.fitted)) for stage in later)),
+        stages=(first, *(stage.with_fitted(mended(stage.fitted)) for stage in later)),
     )
 
 
-def _training_data(fits: Fits, measure: Measure, place: int) -> TrainingData:
-    """Where some are lost, the fit sees a sample of the measure's values, weighted for follow-up."""
-    question = Question(Population(), measure)
-    arm = Assembler.of(fits, fits, question).arm(question, fits.recipe.groups[place])
-    if arm.failures:
-        raise arm.failures[0].with_traceback(None)
-    sample = arm.sample
-    if measure.loss is not None:
-        sample = sample.with_outcome(measure.values, arm.observations, arm.sample_weights[0])
-    return TrainingData(sample, arm.observations, arm.values[0])
+def _whole_arm(fits: Fits, asked: Question, place: int) -> ArmData:
+    """The arm in the full sample, with no query, tilt or coefficient."""
+    question = Question(Population(is_outside=asked.population.is_outside), asked.measure)
+    block = Assembler.of(fits, fits, question).arm(question, fits.recipe.groups[place])
+    if block.failures:
+        raise block.failures[0].with_traceback(None)
+    return block.in_resample(0, np.arange(len(block)), block.source.sample_weights[0])

@@ -27,6 +27,8 @@ class Arms:
         self.fits = fits
         self.question = question
         self.sample = fits.recipe.sample
+        self.everyone = fits.recipe.everyone
+        """The sample, and after it any other population to which it is carried."""
         self.groups = fits.recipe.groups
         # Nothing held here may refer back to self: its arrays would then wait for the garbage collector.
         self._assembler = assembler or Assembler.of(fits, fits, question)
@@ -88,6 +90,15 @@ class Arms:
         fits = Fits.of_full_sample(replace(self.fits.recipe, groups=groups))
         return Arms(fits, Question(self.population, self.measure))
 
+    def without_target(self) -> Arms:
+        """The same arms of the full sample, standing for the study's own population and with no coefficients."""
+        if self.fits.recipe.stacked is None:
+            return self
+        kept = self.population.kept
+        population = Population() if kept is None else Population(self.population.words, kept[: self.sample.n])
+        fits = Fits(replace(self.fits.recipe, stacked=None), self.fits.draws, self.fits.nominal)
+        return Arms(fits, Question(population, self.measure))
+
     def resampled(self, seed: int, numbers: range) -> Arms:
         """From the arms of the full sample, those of a block of resamples."""
         fits = self.fits.resamples(seed, numbers)
@@ -106,7 +117,7 @@ class Arms:
             columns = np.concatenate([self._as_drawn(block, b, columns), never_drawn])
             sample_weights = sample_weights / np.maximum(counts, 1)
         arm = block.in_resample(b, columns, sample_weights[columns])
-        if not group.weighted:
+        if not group.weighted or self.question.needs_nominal:
             return arm
         checked = functools.partial(_nominal_unless_failed, self.fits, block, b, columns)
         return replace(arm, stages=(replace(arm.stage, find_fitted=checked), *arm.stages[1:]))

@@ -155,6 +155,8 @@ def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
 
 
 def arm_label(sample: Sample, code: int) -> str:
+    if not sample.has_several_arms:
+        return "the study"
     if sample.roles.treatment is None:
         return "the respondents" if code else "the non-respondents"
     return f"the arm {sample.roles.labels.level(sample.roles.treatment, sample.levels[code])}"
@@ -201,7 +203,7 @@ def in_population(
     by_code = question.coefficients.by_code
     places = {groups[place].code: place for place in estimand.places}
     stated = {code: estimand.coefficient(place) * by_code.get(code, 1.0) for code, place in places.items()}
-    numbers, varying = split_coefficients(stated, len(question.measure.values), population)
+    numbers, varying = split_coefficients(stated, len(next(iter(by_code.values()))), population)
     numbers = numbers or dict.fromkeys(places, 0.0)  # Two rules agree there, so the gain is exactly 0.
     narrowed = replace(estimand, places=tuple(places[code] for code in numbers), coefficients=tuple(numbers.values()))
     return narrowed, Question(population, question.measure, varying, left_out=frozenset(places.keys() - numbers.keys()))

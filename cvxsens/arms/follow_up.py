@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.loss import Loss, reverse_kaplan_meier
-from cvxsens.arms.stage import FOLLOW_UP, Stage
+from cvxsens.arms.stage import FOLLOW_UP, Stage, StageName
 from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Floats
 from cvxsens.data.draws import Draws
@@ -32,24 +32,24 @@ class FollowUpFit:
     def added_to(self, arm: ArmData, arm_words: str) -> ArmData:
         """From a block with all its observations, that of the complete ones, with follow-up as its last stage."""
         is_complete = self.loss.is_complete[arm.observations]
+        sample_weights = arm.source.sample_weights
         failures: dict[int, CvxsensError] = {}
         least_chance = 1.0
         if self.loss.model is None:
-            treatment_weights = arm.nominal
-            chances = reverse_kaplan_meier(arm.outcome, ~is_complete, arm.sample_weights * treatment_weights)
+            earlier_weights = reduce(np.multiply, (stage.fitted for stage in arm.stages))
+            chances = reverse_kaplan_meier(arm.outcome, ~is_complete, sample_weights * earlier_weights)
         else:
-            treatment_weights = np.ones(arm.sample_weights.shape)
+            earlier_weights = np.ones(sample_weights.shape)
             of_everyone, failed_fits = self._modelled
             failures.update(failed_fits)
             chances = np.take(of_everyone, arm.observations, axis=1)
-            least_chance = float(chances[0].min(initial=1.0, where=arm.sample_weights[0] > 0))
-        weights = _Weights(arm.sample_weights, treatment_weights, 1 / chances)
+            least_chance = float(chances[0].min(initial=1.0, where=sample_weights[0] > 0))
+        weights = _Weights(sample_weights, earlier_weights, 1 / chances)
         failures.update(self._carry_curves_on(arm, arm_words, weights))
 
         stage = Stage(
-            name=FOLLOW_UP,
-            reached=TargetPopulation(arm.sample, arm.observations, arm.target.sample_weights),
-            passed=arm.observations[is_complete],
+            name=StageName(FOLLOW_UP),
+            reached=TargetPopulation(self.loss.sample, arm.observations, arm.target.sample_weights),
             terms=arm.sample.roles.censoring,
             offset=1.0,
             find_fitted=lambda: weights.of_follow_up,
@@ -70,7 +70,7 @@ class FollowUpFit:
         Dropping such a resample would pull the interval inwards. So its curve stays level: the weight that has no
         complete observation to go to is given to a late one of the full sample.
         """
-        combined = weights.of_sample * weights.of_treatment
+        combined = weights.of_sample * weights.of_earlier_stages
         is_complete = self.loss.is_complete[arm.observations]
         is_late = self.loss.is_followed_to_the_end[arm.observations]
         failures: dict[int, CvxsensError] = {}
@@ -78,7 +78,7 @@ class FollowUpFit:
             shortfall = self.loss.shortfall(arm.observations[combined[b] > 0], arm_words)
             if shortfall is None:
                 continue
-            heirs = np.flatnonzero(self.loss.possible_heirs(arm.observations) & (weights.of_treatment[b] > 0))
+            heirs = np.flatnonzero(self.loss.possible_heirs(arm.observations) & (weights.of_earlier_stages[b] > 0))
             if self.draws.is_full or not len(heirs) or not combined[b].any():
                 failures[b] = shortfall
                 continue
@@ -92,11 +92,11 @@ class _Weights:
     """The three factors of each observation's weight in an arm, with a row for each resample."""
 
     of_sample: Floats
-    of_treatment: Floats
+    of_earlier_stages: Floats
     of_follow_up: Floats
 
     def hand_over(self, b: int, heir: int, weight: float) -> None:
         """Give one observation this much weight in all."""
         self.of_sample = self.of_sample.copy()
-        self.of_sample[b, heir] = weight / self.of_treatment[b, heir]
+        self.of_sample[b, heir] = weight / self.of_earlier_stages[b, heir]
         self.of_follow_up[b, heir] = 1.0

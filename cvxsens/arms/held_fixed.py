@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cvxsens.arms.stage import StageName
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.query import Query
 from cvxsens.solve.constraints import Key
@@ -20,8 +21,9 @@ class Levels(NamedTuple):
 
 
 class BalancedTerms(NamedTuple):
-    """The terms that `QuantileBalancing` balances, for every observation of the sample."""
+    """The terms that `QuantileBalancing` balances at one stage, for some ``rows`` of its table, which are sorted."""
 
+    rows: Ints
     matrix: Floats
     names: list[str]
 
@@ -41,7 +43,7 @@ class HeldFixed:
     """The observations that lack a value, in each of the columns that a scope needs."""
     coordinates: dict[Hashable, Floats] = field(default_factory=dict)
     """The scaled points between which `Lipschitz` measures distances."""
-    quantiles: dict[Hashable, BalancedTerms] = field(default_factory=dict)
+    quantiles: dict[Hashable, dict[StageName, BalancedTerms]] = field(default_factory=dict)
     is_read_rightly: dict[Key, bool] = field(default_factory=dict)
     """Whether the reading of each cvxpy constraint agreed with cvxpy's own value of it."""
     centres: dict[int, float] = field(default_factory=dict)

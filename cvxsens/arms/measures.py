@@ -16,7 +16,7 @@ from cvxsens.data.sample import Sample
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import Optimiser
 from cvxsens.solve.program import Program
-from cvxsens.solve.quantile import extreme_quantile, scanned_quantile, share_of
+from cvxsens.solve.quantile import extreme_quantile, scanned_quantile
 from cvxsens.solve.solution import Solution
 
 _UNITS = ("years", "months", "weeks", "days", "hours", "minutes")
@@ -98,8 +98,8 @@ class QuantileMeasure(Measure):
     def objective_at(self, mean: Objective, optimum: Floats, sign: int) -> Objective:
         """The weights that reach a quantile are those that move the most weight past it."""
         if sign > 0:
-            return share_of(mean.numerator >= optimum[:, None])
-        return share_of(mean.numerator > optimum[:, None])
+            return mean.share_of(mean.averaged >= optimum[:, None])
+        return mean.share_of(mean.averaged > optimum[:, None])
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxsens import arguments
+from cvxsens.arms.transport import Target
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.draws import Group
@@ -30,6 +32,8 @@ class Population:
     kept: Bools | None = None
     tilt: Callable[[Nominal], Floats] | None = None
     variables: tuple[tuple[str, Portable[Value]], ...] = ()
+    is_outside: Bools | None = None
+    """If the population is not the study's own, which rows of the two tables stacked are in its table."""
 
     @property
     def suffix(self) -> str:
@@ -39,11 +43,14 @@ class Population:
     def members(self, observations: Ints) -> Ints:
         return observations if self.kept is None else observations[self.kept[observations]]
 
+    def target_of(self, group: Group) -> Bools:
+        """Those for whom an arm stands."""
+        is_member = group.in_target if self.is_outside is None else self.is_outside
+        return is_member if self.kept is None else is_member & self.kept
+
     def lacks(self, group: Group) -> bool:
         """Whether it has none of an arm's observations, or none of its target population."""
-        in_arm = self.members(group.observations)
-        in_target = self.members(np.flatnonzero(group.in_target))
-        return len(in_arm) == 0 or len(in_target) == 0
+        return len(self.members(group.observations)) == 0 or not self.target_of(group).any()
 
     def narrowed(self, kept: Bools, words: str) -> Population:
         """Its observations that are also ``kept``, which the ``words`` describe."""
@@ -117,17 +124,25 @@ def _trimming_weights(alpha: float, nominal: Nominal) -> Floats:
     return (scores.min(axis=1) >= least_kept).astype(float)
 
 
-def checked_among(among: object, is_overlap: bool) -> tuple[Query | None, ByScore | None]:
-    """A query and a population by score, either of which may be missing. ``is_overlap`` adds `Overlap`."""
+class Among(NamedTuple):
+    """The parts of a study's ``among``, any of which may be missing."""
+
+    query: Query | None
+    by_score: ByScore | None
+    target: Target | None
+
+
+def checked_among(among: object, is_overlap: bool) -> Among:
+    """``is_overlap`` adds `Overlap`."""
     if among is None:
         among = ()
     parts = among if isinstance(among, tuple) else (among,)
     advice = (
-        "It is a pandas query such as 'age >= 45', Overlap() or Trimmed(alpha). To pick observations by a mask, "
-        "put it in the table and name it."
+        "It is a pandas query such as 'age >= 45', Overlap(), Trimmed(alpha), or Target(table) for other people. To "
+        "pick observations by a mask, put it in the table and name it."
     )
     for part in parts:
-        arguments.instance("among", part, str | ByScore, advice)
+        arguments.instance("among", part, str | ByScore | Target, advice)
     queries = [Query.of(part, "among") for part in parts if isinstance(part, str)]
     by_score = {part for part in parts if isinstance(part, ByScore)}
     if is_overlap:
@@ -141,12 +156,25 @@ def checked_among(among: object, is_overlap: bool) -> tuple[Query | None, ByScor
             + " both choose a population by its scores. Keep one of them.",
             argument="among",
         )
-    return next(iter(queries), None), next(iter(by_score), None)
+    targets = [part for part in parts if isinstance(part, Target)]
+    if targets and len(targets) + len(by_score) > 1:
+        raise ModelError(
+            "A target is the whole population, so it goes with no other target, and with no population that the "
+            "study's own propensity scores define. Keep one of them. To narrow the target, add a query.",
+            argument="among",
+        )
+    return Among(next(iter(queries), None), next(iter(by_score), None), next(iter(targets), None))
 
 
-def population_of(query: Query | None, by_score: ByScore | None, sample: Sample) -> Population:
-    """The population that the scores define, or else everyone, narrowed to those who meet any query."""
-    population = _population_by_score(by_score)
+def population_of(among: Among, sample: Sample) -> Population:
+    """The target, the population that the scores define, or else everyone, narrowed to those who meet any query.
+
+    With a target, the ``sample`` is the two tables stacked.
+    """
+    population = _population_by_score(among.by_score)
+    if among.target is not None:
+        population = Population("the target population", is_outside=sample.codes < 0)
+    query = among.query
     if query is None:
         return population
     columns = query.columns(sample.table)

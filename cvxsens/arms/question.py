@@ -28,7 +28,8 @@ class Question:
     @property
     def needs_nominal(self) -> bool:
         """Whether the arms need the nominal weights, whatever the model."""
-        return bool(self.population.tilt or self.coefficients or self.measure.needs_nominal)
+        is_carried = self.population.is_outside is not None
+        return bool(self.population.tilt or is_carried or self.coefficients or self.measure.needs_nominal)
 
     def empty_arm_error(self, arm_words: str) -> DataError:
         fault = f"In {self.population.words or 'the sample'}, {arm_words} or its target population has no observations"

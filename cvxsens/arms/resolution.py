@@ -68,11 +68,11 @@ class _Comparison:
 
 
 def resolve(
-    named: NamedEstimand, effect: str, sample: Sample, measure: Measure, population: Population
+    named: NamedEstimand, effect: str, sample: Sample, everyone: Sample, measure: Measure, population: Population
 ) -> tuple[tuple[Group, ...], Estimand, Question]:
-    """The arms, how they combine, and what is asked of each."""
+    """The arms, how they combine, and what is asked of each. ``everyone`` also holds any target's rows."""
     if isinstance(named, Contrast | Policy):
-        comparison = _of_coefficients(named, effect, sample, measure, population)
+        comparison = _of_coefficients(named, effect, everyone, measure, population)
     elif named in NON_RESPONSE:
         comparison = _of_non_response(named, sample, measure, population)
     else:
@@ -102,6 +102,8 @@ def _of_non_response(name: str, sample: Sample, measure: Measure, population: Po
     words = f"The {measure.words}"
     if isinstance(measure, OutcomeMean):
         words = f"Mean of {sample.roles.labels(sample.roles.outcome)}"
+    if not sample.has_several_arms:
+        return _Comparison({1: 1.0}, words + _for_whom(population), target=1)
     if name == "mean":
         return _Comparison({1: 1.0}, words + _for_whom(population))
     return _Comparison({1: 1.0}, f"{words} among the non-respondents{population.suffix}", target=0)

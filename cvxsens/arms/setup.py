@@ -12,9 +12,11 @@ from cvxsens.arms.measures import Measure, OutcomeMean, measure_of
 from cvxsens.arms.populations import checked_among, population_of
 from cvxsens.arms.resolution import NamedEstimand, checked_estimand, resolve
 from cvxsens.arms.statistics import checked_statistic
+from cvxsens.arms.transport import selection_terms, stacked_with
 from cvxsens.data.query import Query
 from cvxsens.data.sample import Roles, Sample
 from cvxsens.errors import ModelError, argument, python_only
+from cvxsens.nuisance.balancing import StableBalancing
 from cvxsens.nuisance.fits import Fits, Recipe
 from cvxsens.nuisance.given import Given
 from cvxsens.nuisance.outcome import OutcomeModel
@@ -48,20 +50,28 @@ def set_up(
     is_stabilised = arguments.flag("stabilized", stabilized)
     drops_missing = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
     weighting = arguments.instance("weights", weights, Weighting | None, _WEIGHTS) or Logistic()
-    query, by_score = checked_among(among, is_overlap=named == "ato")
+    for_whom = checked_among(among, is_overlap=named == "ato")
     checked = checked_statistic(statistic, roles.event)
     if roles.censoring is not None and roles.treatment is None and roles.event is None:
         raise arguments.refusal("censoring", "needs a treatment or an event. Here the covariates model who responds.")
 
-    sample = Sample(data, _with_other_columns(roles, named, weighting, query), drops_missing)
-    population = population_of(query, by_score, sample)
+    if for_whom.target is not None:
+        _check_carrying(named, outcome_model, weighting)
+        roles = replace(roles, selection=selection_terms(for_whom.target, roles.covariates))
+
+    sample = Sample(data, _with_other_columns(roles, named, weighting, for_whom.query), drops_missing)
+    stacked = None if for_whom.target is None else stacked_with(sample, for_whom.target, drops_missing)
+    everyone = stacked or sample
+    population = population_of(for_whom, everyone)
     measure = measure_of(checked, sample)
     _check_pairing(measure, outcome_model, is_stabilised)
-    groups, resolved, question = resolve(named, effect, sample, measure, population)
+    groups, resolved, question = resolve(named, effect, sample, everyone, measure, population)
 
+    if weights is not None and not sample.has_several_arms:
+        raise arguments.refusal("weights", "is for a treatment or for non-response, and this study has neither.")
     check_weights(weighting, sample, groups)
     adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
-    recipe = Recipe(sample, groups, weighting, adjustment, is_stabilised)
+    recipe = Recipe(sample, groups, weighting, adjustment, is_stabilised, stacked)
     if population.tilt is not None:
         require_scores(recipe, f"Choosing {population.words}")
     arms = Arms(Fits.of_full_sample(recipe), question)
@@ -86,6 +96,30 @@ def require_scores(recipe: Recipe, purpose: str) -> None:
             f"({describe_weights(recipe.weighting, recipe.sample)}) have none. Use the default weights"
             + python_only(", Propensity(classifier) or, with two arms, Given(propensity=column)")
             + ".",
+            argument="weights",
+        )
+
+
+def _check_carrying(estimand: NamedEstimand, outcome_model: object, weighting: Weighting) -> None:
+    """Refuse what has no meaning for people outside the study."""
+    if estimand in ("att", "atc", "nonrespondent_mean"):
+        raise ModelError(
+            argument("estimand", estimand) + " is about one of the study's own arms, and the people of a target are "
+            "in no arm. Use the average effect or the mean, or leave the target out.",
+            argument="estimand",
+        )
+    if outcome_model is not None:
+        raise ModelError(
+            "An outcome model would have to predict in the target from the study's covariates, which the target need "
+            "not have, and it would need a term of its own for each stage. Leave "
+            + argument("outcome_model")
+            + " out.",
+            argument="outcome_model",
+        )
+    if isinstance(weighting, StableBalancing):
+        raise ModelError(
+            "Stable balancing gives some observations the weight 0, so they could not stand for anyone in a target. "
+            "Use " + argument("entropy_balancing", python="EntropyBalancing()") + ", or a propensity model.",
             argument="weights",
         )
 

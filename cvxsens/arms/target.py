@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsens.arrays import Floats, Ints
+from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.sample import Sample
 
 
@@ -40,6 +40,10 @@ class TargetPopulation:
     def totals(self, matrix: Floats) -> Floats:
         """The weighted total over the members of each column of a matrix, which has a row for each of the table's."""
         return self.weights @ matrix[self.members]
+
+    def among(self, is_kept: Bools) -> TargetPopulation:
+        """The members that a mask over the table keeps."""
+        return self.narrowed(np.flatnonzero(is_kept[self.observations]))
 
     def narrowed(self, places: Ints) -> TargetPopulation:
         """The members at some places among them."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NoReturn, TypeVar
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.held_fixed import HeldFixed
+from cvxsens.arms.stage import StageName
 from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Floats
 from cvxsens.data.design import Design
@@ -38,6 +39,8 @@ class View:
     """What that set has worked out on the full sample."""
     reads: set[str]
     """The names of what the model's sets have read. A program's reuse and some notes depend on them."""
+    sets_by_stage: Mapping[StageName, Sequence[object]]
+    """The sets that hold throughout each stage of the arm. What one must balance can depend on the others."""
 
 
 class Arm:
@@ -54,15 +57,17 @@ class Arm:
         Which bound on this arm's mean is sought.
     nominal : ndarray
         The weights with no hidden confounding. Nothing is fitted until a set reads them.
+    stage : {"selection", "treatment", "follow-up", "overall"}
+        The stage whose weights are ``w``: see `ConstraintSet.at`. The target population is then all who reached it.
     offset : float
-        1 if the arm's target population is the whole sample; 0 if it is another arm. ``nominal - offset`` is
-        the fitted odds against being in the arm.
+        1 if the arm is part of its target population, and 0 if that is another arm or other people.
+        ``nominal - offset`` is the fitted odds against passing the stage.
     outcome : ndarray
         The observed outcomes.
     prediction : ndarray
         The outcome model's predictions, in a study that has one. Each resample has its own.
     sample_weights : ndarray
-        The study's sample weights, times any from ``among`` or censoring. All ones if there are none.
+        The study's sample weights, times any from ``among``, and times the fitted weights of any later stages.
         Multiply every sum over observations by them.
     size : float
         The size of the arm's target population, counting sample weights. The true weights sum to about this.
@@ -102,6 +107,10 @@ class Arm:
     def side(self) -> Side:
         self._view.reads.add("side")
         return self._view.side
+
+    @property
+    def stage(self) -> str:
+        return data_of(self).stage.name.kind
 
     @property
     def offset(self) -> float:
@@ -214,7 +223,8 @@ def known_target(data: ArmData) -> TargetPopulation:
 
 
 def design_of(data: ArmData, terms: TermsLike | Terms | None, pretreatment: bool = False) -> Design:
-    return data.sample.design(_terms_of(data, terms), pretreatment)
+    """A stage's own terms were checked when the study was built, and those of follow-up may read the treatment."""
+    return data.sample.design(_terms_of(data, terms), pretreatment and terms is not None)
 
 
 def _terms_of(data: ArmData, terms: TermsLike | Terms | None) -> Terms | None:

@@ -35,7 +35,7 @@ class Group:
     @classmethod
     def of(cls, sample: Sample, code: int, label: str, target: int | None) -> Group:
         """``target`` is another arm's code, this arm's own (it then needs no weights), or None for everyone."""
-        members = np.flatnonzero(sample.codes == code)
+        members = np.flatnonzero(sample.is_in_arm(code))
         observations = members[np.argsort(sample.outcome[members], kind="stable")]
         n_with_outcome = np.sum(sample.responded[observations])
         targets_everyone = target is None
@@ -75,11 +75,15 @@ class Draws:
         self.counts[list(self.lost)] = 1.0
 
     def _mark_lost(self, group: Group) -> None:
-        n_in_arm = self.counts @ (self.sample.codes == group.code)
+        n_in_arm = self.counts @ self.sample.is_in_arm(group.code)
         n_in_target = self.counts @ group.in_target
         is_lost = (n_in_arm == 0) | (n_in_target == 0)
         for b in np.flatnonzero(is_lost).tolist():
             self.lost[b] = f"The resample has no observations in {group.label}, or none in its target population."
+
+    def of(self, table: Sample) -> Draws:
+        """The same resamples in another table, whose scheme draws the same units."""
+        return Draws(table, (), self.seed, self.numbers)
 
     def __len__(self) -> int:
         return len(self.numbers)

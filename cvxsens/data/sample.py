@@ -6,6 +6,7 @@ import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from cvxsens.data.treatment import find_level, read_treatment
 from cvxsens.errors import DataError, argument, listing, python_only, warn
 
 _DESIGNS_KEPT = 32
-_PICKED_LATER = "Observations that are picked by what follows the treatment are not the same people in each arm."
+PICKED_LATER = "Observations that are picked by what follows the treatment are not the same people in each arm."
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Roles:
     are_rules: bool = False
     given_weights: Hashable | None = None
     """The column of nominal weights, if the user gives them."""
+    selection: Terms | None = None
+    """What being in the study depends on, if it is to be carried to another population."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class _BoundRoles:
     event: Factor | None
     covariates: Formula
     censoring: Formula | None
+    selection: Formula | None
     expressions: dict[Terms, Factor]
 
     @classmethod
@@ -76,7 +80,8 @@ class _BoundRoles:
             event=None if roles.event is None else _column_or_expression(roles.event, table),
             covariates=Formula(roles.covariates, table),
             censoring=None if roles.censoring is None else Formula(roles.censoring, table),
-            expressions=_expressions_of_estimand(roles, table),
+            selection=None if roles.selection is None else Formula(roles.selection, table),
+            expressions=expressions_of_estimand(roles, table),
         )
 
     def gaps_in_outcome(self, table: Table) -> Gaps:
@@ -89,8 +94,7 @@ class _BoundRoles:
     def gaps_in_the_rest(self, table: Table) -> Gaps:
         gaps = [table.missing(self.named_columns), self.covariates.gaps(table)]
         gaps += [factor.gaps(table) for factor in self.expressions.values()]
-        if self.censoring is not None:
-            gaps.append(self.censoring.gaps(table))
+        gaps += [formula.gaps(table) for formula in (self.censoring, self.selection) if formula is not None]
         return merged(gaps)
 
 
@@ -177,6 +181,8 @@ class Sample:
         if bound.censoring is not None:
             columns = [name for name in bound.censoring.columns if name != treatment]
             self.require_pretreatment(columns, "censoring", "Those who are lost do not show it.")
+        if bound.selection is not None:
+            self.require_pretreatment(bound.selection.columns, "among", "Those outside the study do not show it.")
 
     def _choose_observations(self, table: Table, bound: _BoundRoles, gaps: Gaps, drop_missing: bool) -> None:
         """Keep those that are complete and have some sample weight. ``gaps`` are those outside the outcome."""
@@ -186,8 +192,8 @@ class Sample:
         keeps_dropouts = bound.censoring is not None and bound.event is None
         if not keeps_non_respondents and not keeps_dropouts:
             gaps = merged([bound.gaps_in_outcome(table), gaps])
-        complete = _complete_cases(table, gaps, drop_missing)
-        weights = _sample_weights(complete, self.roles.sample_weights)
+        complete = complete_cases(table, gaps, drop_missing)
+        weights = read_sample_weights(complete, self.roles.sample_weights)
         has_weight = (weights > 0) & ~_has_no_given_weight(complete, self.roles, bound)
         self.table = complete.where(has_weight)
         self.sample_weights = weights[has_weight]
@@ -199,7 +205,7 @@ class Sample:
         self.responded = ~in_any(bound.gaps_in_outcome(self.table), self.n)
         if not self.responded.any():
             raise DataError(f"The outcome {self.roles.outcome!r} is missing in every observation. Name another.")
-        if self.roles.treatment is None and self.responded.all():
+        if not self.has_several_arms and self.roles.selection is None:
             raise DataError(
                 f"The outcome {self.roles.outcome!r} is missing in no observation, so there is no non-response to "
                 "study. Mark non-response as NaN, or name a treatment."
@@ -244,7 +250,7 @@ class Sample:
                     f"The {role} {getattr(self.roles, role)!r} is among {where}. Leave it out of them.", columns=columns
                 )
 
-    def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = _PICKED_LATER) -> None:
+    def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = PICKED_LATER) -> None:
         """Refuse the columns that the argument ``name`` reads, if the treatment may affect any of them."""
         affected = [column for column in columns if column in self.after_treatment]
         if not affected:
@@ -308,6 +314,28 @@ class Sample:
         matrix[usable] = design.matrix
         return replace(design, matrix=matrix, sample_weights=self.sample_weights, gaps=gaps)
 
+    @property
+    def has_several_arms(self) -> bool:
+        """Whether there is a treatment, or else some non-response."""
+        return self.roles.treatment is not None or not self.responded.all()
+
+    @property
+    def has_follow_up(self) -> bool:
+        """Whether an observation can be lost after its treatment."""
+        return self.roles.censoring is not None or self.roles.event is not None
+
+    @property
+    def arm_levels(self) -> tuple[Hashable, ...]:
+        """What the arms are called, by their codes."""
+        return self.levels
+
+    def is_in_arm(self, code: int) -> Bools:
+        return self.codes == code
+
+    def owners(self, rows: Ints) -> Ints:
+        """The observation of the study that each of these rows belongs to."""
+        return rows
+
     @cached_property
     def outcome_values(self) -> Floats:
         """The outcome's first few distinct values, enough to tell whether it has just two."""
@@ -317,7 +345,7 @@ class Sample:
     def frame(self) -> Frame:
         return Frame.of(self.table)
 
-    def with_covariates(self, covariates: Design) -> Sample:
+    def with_covariates(self, covariates: Design) -> Self:
         other = copy.copy(self)
         other.covariates = covariates
         return other
@@ -349,7 +377,7 @@ def _describe(counts: dict[Hashable, int]) -> str:
     return listing((f"{name} ({count:,})" for name, count in counts.items()), 50)
 
 
-def _complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
+def complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
     if not gaps:
         return table
     is_incomplete = in_any(gaps, len(table))
@@ -388,7 +416,7 @@ def _treated_code(levels: tuple[Hashable, ...], treated: Hashable | None) -> int
     return code if len(levels) == 2 else None
 
 
-def _sample_weights(table: Table, name: Hashable | None) -> Floats:
+def read_sample_weights(table: Table, name: Hashable | None) -> Floats:
     if name is None:
         return np.ones(len(table))
     weights = table.numbers(name, "sample weight")
@@ -426,7 +454,7 @@ def _column_or_expression(source: Hashable, table: Table) -> Factor:
     return Factor.of_column(source, table)
 
 
-def _expressions_of_estimand(roles: Roles, table: Table) -> dict[Terms, Factor]:
+def expressions_of_estimand(roles: Roles, table: Table) -> dict[Terms, Factor]:
     """Its coefficients or rules. A rule that is just a level of the treatment needs no evaluating."""
     spellings_of_levels = set()
     if roles.are_rules:

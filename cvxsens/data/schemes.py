@@ -74,6 +74,27 @@ class Scheme:
         return positions_by_code(np.asarray(self.clusters), self.n_units)
 
 
+class SeparateSchemes(Scheme):
+    """A study's scheme, followed by the rows of another table, which are drawn apart from it or else held fixed."""
+
+    def __init__(self, of_study: Scheme, n_in_study: int, n_others: int, draws_others: bool) -> None:
+        self._of_study = of_study
+        self._of_others = Scheme(n_others, None)
+        self._draws_others = draws_others
+        self.n_units = of_study.n_units + n_others
+        self.strata = None
+        self.clusters = None
+        if of_study.clusters is not None:
+            self.clusters = np.concatenate([of_study.clusters, np.arange(of_study.n_units, self.n_units)])
+        self.inflation = np.concatenate([np.broadcast_to(of_study.inflation, n_in_study), np.ones(n_others)])
+
+    def counts(self, rng: np.random.Generator) -> Ints:
+        """The study comes first in the random stream, so its counts are those that its own scheme gives."""
+        in_study = self._of_study.counts(rng)
+        others = self._of_others.counts(rng) if self._draws_others else np.ones(self._of_others.n_units, int)
+        return np.concatenate([in_study, others])
+
+
 def scheme_for(table: Table, whole: Table, cluster: Hashable | None, strata: Hashable | None) -> Scheme:
     """``table`` has the observations analysed, and ``whole`` also those that were dropped."""
     clusters = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,14 @@ class Table:
         part._frame = self._frame[keep].reset_index(drop=True)  # noqa: SLF001
         part.index = self.index[keep]
         return part
+
+    def extended(self, index: pd.Index, columns: Mapping[Hashable, pd.Series]) -> Table:
+        """The table with new points under this index. Those have values only in the ``columns``, given for all rows."""
+        frame = self._frame.reindex(range(len(self) + len(index)))
+        for name, column in columns.items():
+            frame[name] = column
+        labels = [*self.index.to_flat_index(), *index.to_flat_index()]
+        return Table(frame.set_axis(pd.Index(labels, tupleize_cols=False)), n_observed=len(self))
 
     def observed(self) -> Table:
         """The table without any new points."""

@@ -17,7 +17,7 @@ from cvxsens.endpoints.endpoint import Endpoint
 from cvxsens.endpoints.risk_curve import RiskCurve
 from cvxsens.errors import DataError, ModelError, SolverError, UnboundedError, argument
 from cvxsens.models.base import ConstraintSet
-from cvxsens.models.scoped import ScopedSet
+from cvxsens.models.scoped import ScopedSet, is_staged
 from cvxsens.nuisance.given import Given
 from cvxsens.solve.solution import Solution, Status
 from cvxsens.solve.solvers import SolverChoice
@@ -68,7 +68,7 @@ class Answer:
     @property
     def used_nominal(self) -> bool:
         is_read = any("nominal" in endpoint.program.reads for endpoint in self.endpoints)
-        return is_read or self.arms.question.needs_nominal
+        return is_read or self.arms.question.needs_nominal or is_staged(self.sets, self.arms.sample)
 
     @property
     def has_nominal(self) -> bool:

@@ -10,7 +10,7 @@ from cvxsens.arms.estimands import Estimand
 from cvxsens.arrays import Floats, Ints
 from cvxsens.endpoints.frontier import Farthest, greatest
 from cvxsens.endpoints.problem import Problem
-from cvxsens.models.building import ArmsProgram
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.solve.solution import Solution, Status
 
 

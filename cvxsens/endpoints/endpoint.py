@@ -13,7 +13,8 @@ from cvxsens.arms.view import SIDE_COLUMNS, SIGNS, Side
 from cvxsens.arrays import Floats, Ints
 from cvxsens.endpoints.combination import extreme_effect
 from cvxsens.endpoints.problem import Problem
-from cvxsens.models.building import ArmsProgram, Purpose, build_programs
+from cvxsens.models.arms_program import ArmsProgram
+from cvxsens.models.building import Purpose, build_programs
 from cvxsens.models.scoped import ScopedSet, has_joint_set
 from cvxsens.solve.solution import Solution, Status
 from cvxsens.solve.solvers import SolverChoice
@@ -57,10 +58,10 @@ class Endpoint:
         return list(self.sides), [SIDE_COLUMNS[side] for side in self.sides.values()]
 
     def weights_of(self, place: int) -> tuple[ArmData, Floats]:
-        """An arm and its extreme weights, in a solved batch of one."""
+        """In a solved batch of one: an arm, and weights for its first stage that alone give its extreme mean."""
         assert self.solution.combined is not None
         arm = self.program.arms[self.program.places.index(place)]
-        return arm, self.solution.combined[0, self.program.columns[place]] / arm.sample_weights
+        return arm, self.program.combined_of(place, self.solution.combined[0]) / arm.sample_weights
 
 
 def _sides_in(program: ArmsProgram, stated: SidedArms) -> dict[int, Side]:

@@ -10,7 +10,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arrays import Floats
 from cvxsens.errors import ModelError
-from cvxsens.models.building import ArmsProgram
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.scoped import ScopedSet
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import Optimiser
@@ -26,7 +26,7 @@ class Problem:
         """The program whose objective is the sum of its arms' means, each times its slope."""
         program = self.program
         if len(program.arms) == 1:
-            mean = program.arms[0].objective
+            mean = program.mean
             (slope,) = slopes
             return program.with_objective(
                 replace(mean, numerator=slope * mean.numerator, constant=slope * mean.constant)

@@ -9,25 +9,44 @@ import numpy as np
 from cvxsens.arms.build import Arms
 from cvxsens.arms.coefficients import StatedCoefficients
 from cvxsens.arms.measures import TimeQuantile
+from cvxsens.arms.stage import OVERALL, default_stage, weighted_kinds
 from cvxsens.data.draws import Group
 from cvxsens.errors import ModelError, UnboundedError
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.base import ConstraintSet, name_of
-from cvxsens.models.building import ArmsProgram
 from cvxsens.models.scoped import ScopedSet, has_joint_set, holding_in, scoped_sets
 
 
 def require_limits(model: ConstraintSet, arms: Arms, groups: Sequence[Group]) -> list[ScopedSet]:
-    """The model's sets, of which one at least must hold in each of these arms that is weighted."""
+    """The model's sets. At each stage that they name, one at least must hold in each of these arms that has weights."""
     sets = scoped_sets(model)
     if has_joint_set(sets):
         _require_one_population(arms)
+    sample = arms.sample
+    named_kinds = dict.fromkeys(scoped.stage_kind(sample) for scoped in sets)
     for group in groups:
-        if not holding_in(sets, arms.sample, group) and group.weighted:
-            raise UnboundedError(
-                f"No part of {name_of(model)} holds in {group.label}, so its weights are unbounded. Add a set for it: "
-                f"OddsRatio(1).on({group.level!r}) assumes no hidden confounding there."
-            )
+        its_kinds = {scoped.stage_kind(sample) for scoped in holding_in(sets, sample, group)}
+        weighted = weighted_kinds(sample, group)
+        # A limit on the product limits every stage, and a limit on any stage leaves none of the others free.
+        is_limited = OVERALL in its_kinds or not weighted
+        for kind in named_kinds:
+            is_free = not its_kinds if kind == OVERALL else kind in weighted and kind not in its_kinds
+            if is_free and not is_limited:
+                raise _unlimited(model, group, None if kind == default_stage(sample) else kind)
     return sets
+
+
+def _unlimited(model: ConstraintSet, group: Group, kind: str | None) -> UnboundedError:
+    fault = f"No part of {name_of(model)} holds in {group.label}"
+    neutral = f"OddsRatio(1).on({group.level!r})"
+    if kind is None:
+        return UnboundedError(
+            f"{fault}, so its weights are unbounded. Add a set for it: {neutral} assumes no hidden confounding there."
+        )
+    return UnboundedError(
+        f"{fault} at the stage {kind!r}, so its weights there are unbounded. Add a set for it: "
+        f"{neutral}.at({kind!r}) keeps them as they were fitted."
+    )
 
 
 def _require_one_population(arms: Arms) -> None:

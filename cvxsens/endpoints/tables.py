@@ -1,41 +1,26 @@
-"""The extreme weights, each arm's bounds and the dual values of a solved model, as tables."""
+"""Each arm's bounds and the dual values of a solved model, as tables."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cvxsens.arms.view import SIDE_COLUMNS, SIGNS
+from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.view import SIDE_COLUMNS, SIGNS, Side
 from cvxsens.arrays import Floats
 from cvxsens.endpoints.answer import Answer
-from cvxsens.endpoints.endpoint import OTHER_SIDE, Endpoint
-from cvxsens.models.scoped import Key, has_joint_set
-from cvxsens.solve.constraints import NONNEGATIVE
+from cvxsens.endpoints.endpoint import Endpoint
+from cvxsens.models.scoped import Key, has_joint_set, is_staged
+from cvxsens.models.stage_duals import box_multipliers
+from cvxsens.solve.constraints import EVERY, NONNEGATIVE
+from cvxsens.solve.region import FeasibleRegion
 from cvxsens.solve.solution import Multiplier
 
 _LEAST_INFLUENCE = 1e-6
 """A constraint binds if its multiplier has more influence than this."""
-
-
-def extreme_weights(answer: Answer) -> pd.DataFrame:
-    """For every observation, the weights that give the effect's lower and upper bound; 0 if the estimand omits it."""
-    sample = answer.arms.sample
-    weights = {column: np.zeros(sample.n) for column in ("nominal", "lower", "upper")}
-    for endpoint in answer.every_endpoint:
-        for place, side in endpoint.sides.items():
-            coefficient = answer.estimand.coefficient(place)
-            if coefficient == 0:
-                continue
-            arm, extreme = endpoint.weights_of(place)
-            side_of_effect = side if coefficient > 0 else OTHER_SIDE[side]
-            weights[side_of_effect][arm.observations] = extreme
-            is_known = answer.has_nominal or not arm.group.weighted
-            weights["nominal"][arm.observations] = arm.nominal if is_known else np.nan
-    levels = pd.Series(sample.levels).to_numpy()[sample.codes]
-    return pd.DataFrame({"level": levels, "outcome": sample.outcome, **weights}, sample.table.index)
 
 
 def arm_bounds(answer: Answer) -> pd.DataFrame:
@@ -46,7 +31,7 @@ def arm_bounds(answer: Answer) -> pd.DataFrame:
         "lower": lower,
         "upper": upper,
         "coefficient": answer.estimand.coefficients,
-        "weighted": [group.weighted for group in groups],
+        "weighted": [any(place in endpoint.sides for endpoint in answer.endpoints) for place in places],
     }
     return pd.DataFrame(columns, pd.Index([group.level for group in groups], name="level"))
 
@@ -74,6 +59,7 @@ class _Dual(NamedTuple):
     term: str
     dual: float
     binds: bool
+    stage: str
 
 
 def dual_values(answer: Answer) -> pd.DataFrame:
@@ -85,7 +71,7 @@ def dual_values(answer: Answer) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=_Dual._fields)
     if is_joint:  # A joint constraint has no level, and pandas would turn the others into floats for its sake.
         frame["level"] = pd.Series([row.level for row in rows], dtype=object)
-    return frame
+    return frame if is_staged(answer.sets, answer.arms.sample) else frame.drop(columns="stage")
 
 
 def _rate_of_effect(answer: Answer, endpoint: Endpoint) -> float:
@@ -100,25 +86,46 @@ def _rate_of_effect(answer: Answer, endpoint: Endpoint) -> float:
 
 
 def _duals(endpoint: Endpoint) -> Iterator[_Dual]:
-    for key, multiplier in endpoint.solution.multipliers(0).items():
+    program = endpoint.program
+    multipliers = endpoint.solution.multipliers(0)
+    if program.chain is not None:
+        assert endpoint.solution.combined is not None
+        weights = endpoint.solution.combined[0] / program.region.sample_weights[0]
+        for stage, of_stage in box_multipliers(program.chain, multipliers, weights).items():
+            limits = program.chain.own_limits[stage]
+            yield from _rows_of(endpoint, of_stage, limits, {program.arms[0].at(stage): EVERY})
+    # A chain restates the lower limits of all its stages, so only the product can need to be kept from below zero.
+    arms = [program.blocks[0]] if program.chain is not None else program.blocks
+    yield from _rows_of(endpoint, multipliers, program.region, {arm: program.columns[arm.place] for arm in arms})
+
+
+def _rows_of(
+    endpoint: Endpoint,
+    multipliers: Mapping[Hashable, Multiplier],
+    region: FeasibleRegion,
+    arms: Mapping[ArmData, slice],
+) -> Iterator[_Dual]:
+    """``arms`` has each arm's weights in the region."""
+    for key, multiplier in multipliers.items():
         if isinstance(key, Key):
             name = endpoint.program.sets[key.number].name
             binds = multiplier.influence > _LEAST_INFLUENCE
-            yield _Dual(key.level, endpoint.side, name, key.term, multiplier.rate, binds)
+            yield _Dual(key.level, endpoint.side, name, key.term, multiplier.rate, binds, key.stage.kind)
         elif key == NONNEGATIVE:
-            yield from _duals_of_nonnegativity(endpoint, multiplier)
+            yield from _duals_of_nonnegativity(endpoint.side, multiplier, region, arms)
 
 
-def _duals_of_nonnegativity(endpoint: Endpoint, multiplier: Multiplier) -> Iterator[_Dual]:
+def _duals_of_nonnegativity(
+    side: Side, multiplier: Multiplier, region: FeasibleRegion, arms: Mapping[ArmData, slice]
+) -> Iterator[_Dual]:
     """``w >= 0`` is listed for an arm unless a `Box` has lower limits that imply it."""
-    program = endpoint.program
-    is_implied = np.zeros(program.region.n, bool)
-    for box in program.region.boxes:
-        if box.sign < 0 and box.key not in program.region.written:
-            is_implied[box.columns] |= box.limit >= 0
-    for arm in program.arms:
-        columns = program.columns[arm.place]
+    is_implied = np.zeros(region.n, bool)
+    for box in region.boxes:
+        if box.sign < 0 and box.key not in region.written:
+            is_implied[box.columns] |= np.ravel(box.limit) >= 0
+    for arm, columns in arms.items():
         if not is_implied[columns].all():
             dual = float(multiplier.values[columns].sum())
             binds = multiplier.influence * dual > _LEAST_INFLUENCE * multiplier.rate
-            yield _Dual(arm.group.level, endpoint.side, NONNEGATIVE, "lower limits", dual, binds)
+            term = Key(0, None, arm.stage.name, "", "lower limits").term
+            yield _Dual(arm.group.level, side, NONNEGATIVE, term, dual, binds, arm.stage.name.kind)

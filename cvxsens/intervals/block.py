@@ -15,7 +15,8 @@ from cvxsens.endpoints.endpoint import Endpoint, SidedArms, bounds_of_arms, by_a
 from cvxsens.errors import CvxsensError
 from cvxsens.intervals.replicates import Replicates
 from cvxsens.intervals.task import Task
-from cvxsens.models.building import ArmsProgram, Purpose, build_programs
+from cvxsens.models.arms_program import ArmsProgram
+from cvxsens.models.building import Purpose, build_programs
 from cvxsens.models.scoped import ScopedSet, stated_together, take_blocks, take_counts
 from cvxsens.models.stacking import UnstackableError, stacked
 from cvxsens.solve.solution import Status

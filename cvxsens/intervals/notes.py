@@ -28,7 +28,7 @@ def doubts_about(answer: Answer, interval: Interval) -> list[str]:
     doubts = []
     if interval.is_doubtful:
         doubts.append(interval.left_out())
-    is_linear = all(endpoint.program.region.is_box_and_dense for endpoint in answer.endpoints)
+    is_linear = all(endpoint.program.region.is_linked_and_dense for endpoint in answer.endpoints)
     if DRIFT in interval.corrections or not is_linear:
         doubts.append(interval.drift(*answer.bounds))
     return list(filter(None, doubts))

@@ -61,6 +61,6 @@ def _places_for_no_batch(answer: Answer) -> set[int]:
     for endpoint in answer.endpoints:
         program = endpoint.program
         is_searched = len(program.arms) > 1 and answer.estimand.effect != "difference"
-        if answer.choice.name or is_searched or not program.region.suits_a_batch:
+        if answer.choice.name or is_searched or not program.suits_a_batch:
             places.update(program.places)
     return places

@@ -11,10 +11,12 @@ from typing import Any, NoReturn, Protocol, cast
 
 import cvxpy as cp
 
+from cvxsens import arguments
+from cvxsens.arms.stage import OVERALL, STAGES
 from cvxsens.arms.view import Arm, view_of
 from cvxsens.data.query import Query
 from cvxsens.errors import ModelError
-from cvxsens.models.scopes import OnArm, Scope, Where, Within, column_names
+from cvxsens.models.scopes import At, OnArm, Scope, Where, Within, column_names
 
 _LONGEST_NAME = 200
 
@@ -91,6 +93,29 @@ class ConstraintSet(ABC):
             raise ModelError(f".on takes one treatment level, not {level!r}. Join several with &.")
         return Confined(self, OnArm(level))
 
+    def at(self, stage: str) -> ConstraintSet:
+        """The same set, about the weights of another stage. A stage that no set names keeps its fitted weights.
+
+        An observation's weight is the product of those for being in the study, for its treatment, and for staying in
+        follow-up. A set with no ``at`` is about the treatment, or with a `Target` and no treatment, about selection.
+        Box constraints and constraints on totals hold at any stage. Any other set must be at the last stage that is
+        doubted, or at ``"overall"``.
+
+        Parameters
+        ----------
+        stage : {"selection", "treatment", "follow-up", "overall"}
+            ``"overall"`` states the set on the product. Used alone, it is the only limit on that.
+
+        Examples
+        --------
+        >>> study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates="sex + age + wt71",
+        ...                  censoring="sex + age + wt71")
+        >>> bounds = study.bounds(cs.OddsRatio(1.5) & cs.OddsRatio(3).at("follow-up"))
+        >>> bounds.lower < study.bounds(cs.OddsRatio(1.5)).lower
+        True
+        """
+        return Confined(self, At(arguments.choice(".at's stage", stage, (*STAGES, OVERALL))))
+
     def where(self, query: str) -> ConstraintSet:
         """The same set, holding only for the observations that meet a pandas query, as if they were the whole study.
 
@@ -128,6 +153,9 @@ class ConstraintSet(ABC):
             On the scale of `Bounds.weights`, so without sample weights. A Series is matched by the table's index. An
             array has an entry for each observation, in the table's order. A dict has either for each level, or an
             array for that arm alone. Observations that the estimand does not weight are not looked at.
+
+            For a model about several stages, give a dict from each stage's name to such weights, or a whole table like
+            `Bounds.weights`. In a panel, that dict's weights are for the rows of the long table.
         side : {"lower", "upper"}, optional
             For a set that reads ``arm.side``: the bound of the effect whose set is meant. By default either will do.
         tolerance : float, default 1e-5
@@ -197,7 +225,7 @@ def _members_of(model: ConstraintSet) -> tuple[ConstraintSet, ...]:
 
 @dataclass(frozen=True)
 class Confined(ConstraintSet):
-    """What ``.on``, ``.where`` and ``.within`` give: a set that holds in each subset that the scope chooses."""
+    """What ``.on``, ``.at``, ``.where`` and ``.within`` give: a set that holds wherever the scope says."""
 
     inner: ConstraintSet
     scope: Scope
@@ -239,7 +267,7 @@ class SetFamily:
     def refuse(self, *_: object, **__: object) -> NoReturn:
         raise ModelError(f"{self!r} is a family of sets. Call it with those arguments first.")
 
-    on = where = within = contains = __and__ = __rand__ = refuse
+    on = at = where = within = contains = __and__ = __rand__ = refuse
 
 
 def as_set(model: object) -> ConstraintSet:

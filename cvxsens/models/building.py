@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -12,18 +12,18 @@ import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Side
-from cvxsens.arrays import Ints
 from cvxsens.containers import consecutive
 from cvxsens.cvx.convexity import objection
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import Variables, linked
 from cvxsens.errors import ModelError, listing
-from cvxsens.models.scoped import Key, ScopedSet, lone_ball, odds_ratio_limits
-from cvxsens.models.stating import StatedConstraints, blamed_on
+from cvxsens.models.arms_program import ArmsProgram
+from cvxsens.models.chain import Chain, is_direct
+from cvxsens.models.scoped import Key, ScopedSet, doubted_stages, has_joint_set, lone_ball, odds_ratio_limits
+from cvxsens.models.stage_rules import refuse_joint_set, require_convex_in_products
+from cvxsens.models.stating import Slot, StatedConstraints, blamed_on
 from cvxsens.models.structure import missing_hint
 from cvxsens.solve.constraints import EVERY, BoxConstraints
-from cvxsens.solve.objective import Objective
-from cvxsens.solve.program import Program
 from cvxsens.solve.region import FeasibleRegion
 from cvxsens.solve.tail_sums import OddsBox
 from cvxsens.solve.translation import with_compiled, with_read
@@ -31,61 +31,6 @@ from cvxsens.solve.translation import with_compiled, with_read
 Purpose = Literal["fastest", "solve", "box", "export"]
 """What programs are for. "fastest" allows a compact form in place of the constraints, and "box" needs only the box
 constraints. "export" writes out the lazy constraints, and keeps all the arms in one program."""
-
-
-@dataclass(frozen=True, eq=False)
-class ArmsProgram(Program):
-    """A program over the weights of some ``arms``, one after another.
-
-    Its objective is the arm's mean if there is one arm. With several it starts as zero.
-    """
-
-    arms: Sequence[ArmData]
-    sets: Mapping[int, ScopedSet]
-    """The model's sets, by the numbers that their constraints' keys hold."""
-    reads: set[str]
-    """What the sets asked of their `Arm`."""
-
-    @classmethod
-    def over(
-        cls, region: FeasibleRegion, arms: Sequence[ArmData], sets: Sequence[ScopedSet], reads: set[str]
-    ) -> ArmsProgram:
-        objective = arms[0].objective if len(arms) == 1 else Objective(np.zeros((1, region.n)))
-        return cls(region, objective, arms, {scoped.number: scoped for scoped in sets}, reads)
-
-    @property
-    def places(self) -> tuple[int, ...]:
-        return tuple(arm.place for arm in self.arms)
-
-    @property
-    def is_weighted(self) -> bool:
-        """An arm that the estimand does not weight has a program to itself, in which every weight is 1."""
-        return self.arms[0].group.weighted
-
-    @property
-    def columns(self) -> dict[int, slice]:
-        """Each arm's weights, by its place."""
-        return _columns_of(self.arms)
-
-    @property
-    def observations(self) -> Ints:
-        """The observation that each weight belongs to."""
-        return np.concatenate([arm.observations for arm in self.arms])
-
-    @property
-    def general_sets(self) -> list[ScopedSet]:
-        """Those that stated conic, sparse or lazy constraints."""
-        keys = [key for conic in self.region.conic for key in conic.keys]
-        keys += [lazy.key for lazy in self.region.lazy]
-        return [self.sets[key.number] for key in keys if isinstance(key, Key)]
-
-    def is_exempt(self, key: Key) -> bool:
-        """Whether it is one of a built-in set's linear constraints that are too few to harm the interval."""
-        return isinstance(key, Key) and self.sets[key.number].has_exempt_totals and not key.stratum
-
-
-def _columns_of(arms: Sequence[ArmData]) -> dict[int, slice]:
-    return {arm.place: columns for arm, columns in zip(arms, consecutive(map(len, arms)), strict=True)}
 
 
 def unconstrained(arms: Sequence[ArmData]) -> FeasibleRegion:
@@ -101,16 +46,23 @@ def build_programs(
 ) -> list[ArmsProgram]:
     """Each arm is of one sample, or of a block of resamples if the sets `take_blocks`."""
     if purpose == "fastest":
-        compact = _compact_region(sets, arms)
+        compact = _compact_program(sets, arms)
         if compact is not None:
-            ((arm, _),) = arms
-            return [ArmsProgram.over(compact, [arm], sets, reads={"nominal"})]
-    stated = StatedConstraints(arms)
+            return [compact]
+    stated = StatedConstraints(sets, arms)
+    if has_joint_set(sets) and not _are_at_one_direct_stage(stated):
+        refuse_joint_set(sets)
     for scoped in sets:
         stated.add(scoped, _methods_to_call(scoped, purpose))
     with CVXPY_LOCK:
-        programs = [_program(sets, stated, tied, purpose) for tied in _tied_together(stated, purpose == "export")]
-    return programs + [_unweighted_program(arm) for arm, _ in arms if not arm.group.weighted]
+        programs = [_program(stated, tied, purpose) for tied in _tied_together(stated, purpose == "export")]
+    return programs + [_unweighted_program(arm) for arm, _ in arms if not stated.doubted[arm.place]]
+
+
+def _are_at_one_direct_stage(stated: StatedConstraints) -> bool:
+    doubted = {arm: stated.doubted[arm.place] for arm, _ in stated.arms if stated.doubted[arm.place]}
+    names = {name for its_stages in doubted.values() for name in its_stages}
+    return len(names) == 1 and all(is_direct(arm, its_stages) for arm, its_stages in doubted.items())
 
 
 def _methods_to_call(scoped: ScopedSet, purpose: Purpose) -> list[str]:
@@ -121,25 +73,32 @@ def _methods_to_call(scoped: ScopedSet, purpose: Purpose) -> list[str]:
     return list(scoped.methods)
 
 
-def _compact_region(sets: Sequence[ScopedSet], arms: Sequence[tuple[ArmData, Side]]) -> FeasibleRegion | None:
-    """The region of one arm, if the sets are one ball, or only limit its odds ratios in a block of resamples."""
-    arm, _ = arms[0]
+def _compact_program(sets: Sequence[ScopedSet], arms: Sequence[tuple[ArmData, Side]]) -> ArmsProgram | None:
+    """That of one arm, if the sets are one ball, or only limit its odds ratios in a block of resamples."""
+    whole, _ = arms[0]
+    doubted = doubted_stages(sets, whole)
+    if not (doubted and is_direct(whole, doubted)):
+        return None
+    arm = whole.at(doubted[0])
     shape = lone_ball(sets)
+    limits = odds_ratio_limits(sets)
     if shape is not None:
         region = unconstrained([arm])
         key = partial(Key, sets[0].number, arm.group.level, arm.stage.name, "")
         with np.errstate(all="ignore"):  # A resample with no weight fails its certificate.
             ball = shape.kind(region.sample_weights, np.atleast_2d(arm.nominal), arm.stage.offset, key, shape.radius)
-        return replace(region, ball=ball, write_out=lambda: build_programs(sets, arms)[0].region)
-    limits = odds_ratio_limits(sets)
-    if limits is not None and arm.odds_sums is not None:
-        return replace(unconstrained([arm]), odds_box=OddsBox(arm.odds_sums, *limits))
-    return None
+        region = replace(region, ball=ball, write_out=lambda: build_programs(sets, arms)[0].region)
+    elif limits is not None and arm.odds_sums is not None:
+        region = replace(unconstrained([arm]), odds_box=OddsBox(arm.odds_sums, *limits))
+    else:
+        return None
+    return ArmsProgram.over(region, [whole], [arm], sets, reads={"nominal"})
 
 
 def _unweighted_program(arm: ArmData) -> ArmsProgram:
+    """Any weights that it has stay as they were fitted, in its sample weights."""
     all_ones = [BoxConstraints(None, EVERY, sign, np.ones(())) for sign in (-1, 1)]
-    return ArmsProgram.over(unconstrained([arm]).with_added(all_ones), [arm], sets=[], reads=set())
+    return ArmsProgram.over(unconstrained([arm]).with_added(all_ones), [arm], [arm], sets=[], reads=set())
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,14 +110,14 @@ class _Tied:
 
 
 def _tied_together(stated: StatedConstraints, as_one: bool) -> list[_Tied]:
-    arms = [arm for arm, _ in stated.arms if arm.group.weighted]
+    arms = [arm for arm, _ in stated.arms if stated.doubted[arm.place]]
     written = {key: entry.constraint for key, entry in stated.written.items()}
     if not arms:
         return []
     if as_one or len(arms) == 1:
         return [_Tied(arms, written)]
-    weights = {arm.place: [stated.weights_of(arm)] for arm in arms}
-    variables = [entry.constraint.variables() or weights[entry.arm_place] for entry in stated.written.values()]
+    weights = {arm.place: list(map(stated.weights_of, stated.doubted[arm.place].values())) for arm in arms}
+    variables = [entry.constraint.variables() or weights[entry.slot.place] for entry in stated.written.values()]
     # The members of these groups are numbered through the arms first, and then through the constraints.
     groups = linked([*weights.values(), *variables])
     with_arms = [group for group in groups if group[0] < len(arms)]
@@ -172,24 +131,49 @@ def _tied_together(stated: StatedConstraints, as_one: bool) -> list[_Tied]:
     return tied
 
 
-def _program(sets: Sequence[ScopedSet], stated: StatedConstraints, tied: _Tied, purpose: Purpose) -> ArmsProgram:
+def _program(stated: StatedConstraints, tied: _Tied, purpose: Purpose) -> ArmsProgram:
+    if not all(is_direct(arm, stated.doubted[arm.place]) for arm in tied.arms):
+        return _chained_program(stated, tied, purpose)
+    blocks = [block for arm in tied.arms for block in stated.doubted[arm.place].values()]
+    region = _side_by_side(stated, _Tied(blocks, tied.written), purpose)
+    return ArmsProgram.over(region, tied.arms, blocks, stated.sets, stated.reads)
+
+
+def _chained_program(stated: StatedConstraints, tied: _Tied, purpose: Purpose) -> ArmsProgram:
+    """Each stage's constraints are read alone first, since what they are decides which stages need variables."""
+    (arm,) = tied.arms
+
+    def region_of(blocks: list[ArmData]) -> FeasibleRegion:
+        names = {block.stage.name for block in blocks}
+        written = {key: constraint for key, constraint in tied.written.items() if key.stage in names}
+        return _side_by_side(stated, _Tied(blocks, written), purpose)
+
+    chain = Chain(arm, {name: region_of([at_stage]) for name, at_stage in stated.doubted[arm.place].items()})
+    if arm.is_full_sample:
+        require_convex_in_products(chain, {scoped.number: scoped for scoped in stated.sets})
+    blocks = [block.arm for block in chain.blocks]
+    is_read_already = len(blocks) == 1 and blocks[0].stage.name in chain.doubted
+    region = chain.doubted[blocks[0].stage.name] if is_read_already else region_of(blocks)
+    stated.reads.add("nominal")
+    return ArmsProgram.over(chain.linked(region), [arm], blocks, stated.sets, stated.reads, chain)
+
+
+def _side_by_side(stated: StatedConstraints, tied: _Tied, purpose: Purpose) -> FeasibleRegion:
+    """The region of the weights of some arms, each at one stage."""
     region = unconstrained(tied.arms)
     arrays = []
-    for place, columns in _columns_of(tied.arms).items():
-        for constraints in stated.arrays[place]:
+    for arm, columns in zip(tied.arms, consecutive(map(len, tied.arms)), strict=True):
+        for constraints in stated.arrays[Slot.of(arm)]:
             if len(tied.arms) > 1:
-                constraints = replace(constraints, columns=np.arange(region.n)[columns][constraints.columns])
+                constraints = replace(constraints, columns=np.arange(columns.start, columns.stop)[constraints.columns])
             arrays.append(constraints)
     region = region.with_added(arrays)
-    if tied.written:
-        region = _with_written(region, {scoped.number: scoped for scoped in sets}, stated, tied, purpose)
-    return ArmsProgram.over(region, tied.arms, sets, stated.reads)
+    return _with_written(region, stated, tied, purpose) if tied.written else region
 
 
-def _with_written(
-    region: FeasibleRegion, sets: Mapping[int, ScopedSet], stated: StatedConstraints, tied: _Tied, purpose: Purpose
-) -> FeasibleRegion:
+def _with_written(region: FeasibleRegion, stated: StatedConstraints, tied: _Tied, purpose: Purpose) -> FeasibleRegion:
     """The region with the cvxpy constraints too: read where they can be, and compiled where they cannot."""
+    sets = {scoped.number: scoped for scoped in stated.sets}
     written = tied.written
     arm = tied.arms[0]
     authors = list(dict.fromkeys(sets[key.number] for key in written))
@@ -198,9 +182,12 @@ def _with_written(
     weight_ids = {weights.id for weights in stated.weights.values()}
     if mentioned and not any(variable.id in weight_ids for variable in mentioned):
         raise ModelError(f"The set {names} does not mention the weights. State its constraints on its argument w.")
+    own_weights = [stated.weights_of(arm) for arm in tied.arms]
+    if weight_ids.difference(weights.id for weights in own_weights) & {variable.id for variable in mentioned}:
+        raise ModelError(f"The set {names} keeps the weights of one stage for use at another. Use only its argument w.")
 
     with blamed_on(*authors):
-        variables = Variables([stated.weights_of(arm) for arm in tied.arms], mentioned)
+        variables = Variables(own_weights, mentioned)
         region = replace(region, written=written, variables=variables)
         region, unread = with_read(region, authors[0].held_fixed.is_read_rightly, recheck=arm.is_full_sample)
         unread_as_written = {key: constraint for key, constraint in written.items() if key in unread}

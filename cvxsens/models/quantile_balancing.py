@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.arms.arm_data import ArmData, TrainingData
+from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.held_fixed import BalancedTerms
-from cvxsens.arms.view import SIGNS, Arm, design_of, view_of
-from cvxsens.arrays import Floats, Ints, orthonormaliser
+from cvxsens.arms.stage import OVERALL, Stage, StageName
+from cvxsens.arms.view import SIGNS, Arm, View, design_of, view_of
+from cvxsens.arrays import Bools, Floats, orthonormaliser
 from cvxsens.cvx.portable import Portable
-from cvxsens.data.design import CONSTANT, Design
+from cvxsens.data.design import CONSTANT
+from cvxsens.data.sample import Sample
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import ModelError, python_only
 from cvxsens.models.base import call_text
 from cvxsens.models.declarations import Declaration, RatioRange
 from cvxsens.models.odds_ratio import OddsRatio
+from cvxsens.models.staged_quantiles import QuantileFitter, terms_to_balance
 from cvxsens.models.structure import Linear, Rows
 from cvxsens.nuisance.folds import assign_folds, random_folds, splits
 from cvxsens.nuisance.learners import features
@@ -42,6 +46,8 @@ class QuantileBalancing(OddsRatio, Linear):
     For an outcome with two values, ``Q`` is the greater where its fitted (logistic) probability is at least
     ``1 - level``. A ``Q`` that is constant is left out. Resamples keep the full sample's ``Q``.
 
+    Where it holds at several stages or periods, each balances a transform of its own ``Q`` that keeps the bounds sharp.
+
     Parameters
     ----------
     gamma : float
@@ -49,7 +55,7 @@ class QuantileBalancing(OddsRatio, Linear):
     below : float, optional
         As in `OddsRatio`. The levels are then ``1 - p`` and ``p``, for ``p = (1 - 1 / below) / (gamma - 1 / below)``.
     terms : str or list, optional
-        What the quantile depends on; by default the study's covariates.
+        What the quantile depends on; by default the study's covariates, or the terms of its stage.
     quantiles : callable, optional
         Maps a level to a scikit-learn regressor for that quantile. By default, linear quantile regression.
     folds : int, default 1
@@ -100,67 +106,96 @@ class QuantileBalancing(OddsRatio, Linear):
     def rows(self, arm: Arm) -> Rows:
         view = view_of(arm)
         data = view.data
+        stage = data.stage.name
         sign = SIGNS[arm.side]
-        settings = (data.place, sign, self._ratios(), self.terms, self.quantiles, self.folds, self._has_random_folds)
+        fit_settings = (self._ratios(), self.terms, self.quantiles, self.folds, self._has_random_folds)
+        settings = (data.place, stage.kind, sign, *fit_settings)
         if settings not in view.held_fixed.quantiles:
-            view.held_fixed.quantiles[settings] = self._balanced_terms(data, sign)
-        balanced = view.held_fixed.quantiles[settings]
-        terms = balanced.matrix[data.observations]
+            view.held_fixed.quantiles[settings] = self._balanced_terms(view, sign)
+        balanced = view.held_fixed.quantiles[settings][stage]
+        terms = balanced.matrix.take(np.searchsorted(balanced.rows, data.observations), axis=0, mode="clip")
         totals = (arm.sample_weights * arm.nominal) @ terms
         return Rows(terms, totals, totals, balanced.names)
 
-    def _balanced_terms(self, arm: ArmData, sign: int) -> BalancedTerms:
-        """The constant and the standardised quantile, for every observation of the sample.
+    def _balanced_terms(self, view: View, sign: int) -> dict[StageName, BalancedTerms]:
+        """The constant and the standardised quantile, at each stage of the kind that the set is about.
 
         ``sign`` is 1 for the arm's upper bound and -1 for its lower. Observations at which the estimand's coefficient
         is negative need the quantile of the other bound, so they have two terms of their own.
         """
-        design = design_of(arm, self.terms, pretreatment=True)
-        training = arm.find_training_data()
-        is_negative = np.zeros(training.sample.n, bool) if arm.scale is None else arm.scale < 0
-        folds = self._assigned_folds(training, design)
-        strata = [(~is_negative, sign, ""), (is_negative, -sign, " where negative")]
+        data = view.data
+        arm = data.find_whole_arm()
+        if data.stage.name.kind == OVERALL:
+            arm = arm.at(data.stage.name)
+        own_stages = [stage for stage in arm.stages if stage.name.kind == data.stage.name.kind]
+        models = _quantile_models(view, arm) | {stage.name: self for stage in own_stages}
+        is_negative = np.zeros(len(arm), bool)
+        shift: Floats | float = 0.0
+        if data.scale is not None and data.prediction is not None:
+            is_negative = data.scale[arm.observations] < 0
+            # The weights average these residuals, and not the values that the quantile is fitted to.
+            shift = arm.measure.values[arm.observations] - data.prediction[arm.observations] - arm.values
 
-        columns = {}
-        for in_stratum, stratum_sign, suffix in strata:
-            members = training.observations[in_stratum[training.observations]]
-            if not len(members):
+        columns: dict[StageName, dict[str, Floats]] = {stage.name: {} for stage in own_stages}
+        for in_stratum, stratum_sign, suffix in [(~is_negative, sign, ""), (is_negative, -sign, " where negative")]:
+            if not in_stratum.any():
                 continue
-            indicator = in_stratum.astype(float)
-            columns[CONSTANT + suffix] = indicator
-            upper_share = _share_at_upper_limit(self._ratios())
-            if not upper_share:
-                continue
-            quantile_level = 1 - upper_share if stratum_sign > 0 else upper_share
-            quantile = self._quantile(arm, training, design, folds, quantile_level)
-            sd = quantile[members].std()
-            if sd > 1e-7 * training.values.std():
-                columns["quantile" + suffix] = indicator * (quantile - quantile[members].mean()) / sd
-        return BalancedTerms(np.column_stack(list(columns.values())), list(columns))
-
-    def _assigned_folds(self, training: TrainingData, design: Design) -> Ints:
-        """The fold of each observation that the quantile is fitted to."""
-        if self._has_random_folds:
-            return random_folds(training.sample, np.random.default_rng(0), self.folds)[training.observations]
-        return assign_folds(training.sample, features(design), training.observations, self.folds)
-
-    def _quantile(self, arm: ArmData, training: TrainingData, design: Design, folds: Ints, level: float) -> Floats:
-        """The fitted quantile of what the weights average, over the whole sample. It is 0 outside the arm."""
-        sample, observations, values = training
-        learner = self.quantiles.value(level) if isinstance(self.quantiles, Portable) else None
-        quantile = np.zeros(sample.n)
-        quantile[observations] = fitted_quantile(
-            sample, design, observations, values, level, learner, splits(folds, self.folds)
-        )
-        if arm.scale is not None and arm.prediction is not None:
-            # The weights average these residuals, and not the values that the quantile was fitted to.
-            residuals = arm.measure.values - arm.prediction
-            quantile[observations] += residuals[observations] - values
-        return quantile
+            fitters = {name: _fitter(model, stratum_sign) for name, model in models.items() if _varies(model)}
+            terms = terms_to_balance(arm, fitters, stratum_sign, shift)
+            for stage in own_stages:
+                standard = _standardised(terms.get(stage.name, {}), stage, in_stratum, 1e-7 * arm.values.std())
+                columns[stage.name] |= {name + suffix: column for name, column in standard.items()}
+        return {name: _in_order_of_rows(arm.at(name), its_columns) for name, its_columns in columns.items()}
 
     @property
     def assumption(self) -> str:
         return f"{super().assumption} (sharpened by balancing a quantile)"
+
+
+def _quantile_models(view: View, arm: ArmData) -> dict[StageName, QuantileBalancing]:
+    """For each stage of the arm at which the model balances a quantile, the first set that does."""
+    models: dict[StageName, QuantileBalancing] = {}
+    for stage in arm.stages:
+        for model in view.sets_by_stage.get(stage.name, ()):
+            if isinstance(model, QuantileBalancing):
+                models.setdefault(stage.name, model)
+    return models
+
+
+def _varies(model: QuantileBalancing) -> bool:
+    return _share_at_upper_limit(model._ratios()) > 0  # noqa: SLF001
+
+
+def _fitter(model: QuantileBalancing, sign: int) -> QuantileFitter:
+    ratios = model._ratios()  # noqa: SLF001
+    upper_share = _share_at_upper_limit(ratios)
+    return QuantileFitter(ratios, partial(_quantile, model, 1 - upper_share if sign > 0 else upper_share))
+
+
+def _quantile(model: QuantileBalancing, level: float, arm: ArmData, training: Sample) -> Floats:
+    design = design_of(arm, model.terms, pretreatment=True)
+    if model._has_random_folds:  # noqa: SLF001
+        folds = random_folds(training, np.random.default_rng(0), model.folds)[arm.observations]
+    else:
+        folds = assign_folds(training, features(design), arm.observations, model.folds)
+    learner = model.quantiles.value(level) if isinstance(model.quantiles, Portable) else None
+    return fitted_quantile(training, design, arm.observations, arm.values, level, learner, splits(folds, model.folds))
+
+
+def _standardised(terms: Mapping[str, Floats], stage: Stage, in_stratum: Bools, least_sd: float) -> dict[str, Floats]:
+    """The constant and those terms that vary, for the stratum's observations that went through a stage; else 0."""
+    is_member = in_stratum[stage.columns]
+    columns = {CONSTANT: is_member.astype(float)}
+    for name, term in terms.items():
+        values = term[stage.columns]
+        if is_member.any() and values[is_member].std() > least_sd:
+            columns[name] = is_member * (values - values[is_member].mean()) / values[is_member].std()
+    return columns
+
+
+def _in_order_of_rows(arm: ArmData, columns: Mapping[str, Floats]) -> BalancedTerms:
+    order = np.argsort(arm.observations)
+    return BalancedTerms(arm.observations[order], np.column_stack(list(columns.values()))[order], list(columns))
 
 
 def _share_at_upper_limit(ratios: RatioRange) -> float:
@@ -171,14 +206,14 @@ def _share_at_upper_limit(ratios: RatioRange) -> float:
 
 
 def overfitting(model: QuantileBalancing, arm: ArmData) -> str:
-    """A caution if the quantile has too many terms for the arm's size; otherwise empty.
+    """A caution if the quantile has too many terms for the size of the whole arm at a stage; otherwise empty.
 
     Overfitting lowers the quantile's pinball loss in its own sample, and narrows the bounds by the same share.
     """
     upper_share = _share_at_upper_limit(model._ratios())  # noqa: SLF001
-    if model.folds > 1 or not upper_share:
+    if model.folds > 1 or not upper_share or not len(arm):
         return ""
-    observations = arm.find_training_data().observations
+    observations = arm.observations
     basis = design_of(arm, model.terms, pretreatment=True).basis
     n_observations = len(observations)
     if optimism(basis.shape[1] - 1, n_observations, upper_share) <= _MOST_OPTIMISM:

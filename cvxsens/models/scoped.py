@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.held_fixed import HeldFixed
+from cvxsens.arms.stage import OVERALL, TREATMENT, StageName, default_stage, require_stage, weighted_kinds
 from cvxsens.data.draws import Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import ModelError, listing
 from cvxsens.models.base import Confined, ConstraintSet, Intersection, name_of
 from cvxsens.models.declarations import BallShape, Declaration, RatioRange, declared
 from cvxsens.models.function import JointSet
-from cvxsens.models.scopes import OnArm, Scope, Subset, Within, subsets_of
+from cvxsens.models.scopes import At, OnArm, Scope, Subset, Within, subsets_of
+from cvxsens.models.stage_words import said_of_stage
 from cvxsens.models.structure import STATING_METHODS, Structured
 
 
@@ -29,7 +31,7 @@ class Key(NamedTuple):
 
     number: int
     level: Hashable
-    stage: str
+    stage: StageName
     stratum: str
     label: str
     place: int = 0
@@ -38,7 +40,8 @@ class Key(NamedTuple):
     def term(self) -> str:
         """The constraint's name in tables and messages."""
         name = self.label or f"constraint {self.place}"
-        return f"{self.stratum}: {name}" if self.stratum else name
+        where = ", ".join(filter(None, [self.stage.period, self.stratum]))
+        return f"{where}: {name}" if where else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +63,12 @@ class ScopedSet:
         scopes = [scope for scope in self.scopes if not isinstance(scope, OnArm)]
         return name_of(self.set) + "".join(map(repr, scopes))
 
-    @property
-    def assumption(self) -> str:
+    def assumption(self, sample: Sample) -> str:
         name = name_of(self.set) + "".join(map(repr, self.scopes))
-        return f"{name}: {self.set.assumption}" if self.set.assumption else name
+        words = self.set.assumption
+        if self.declarations:
+            words = said_of_stage(words, self.stage_kind(sample))
+        return f"{name}: {words}" if words else name
 
     @property
     def is_joint(self) -> bool:
@@ -72,7 +77,7 @@ class ScopedSet:
     @cached_property
     def is_whole(self) -> bool:
         """Whether it holds for every observation of the arms that it holds in."""
-        return all(isinstance(scope, OnArm) for scope in self.scopes)
+        return all(isinstance(scope, OnArm | At) for scope in self.scopes)
 
     @property
     def split_by(self) -> list[Hashable]:
@@ -132,6 +137,25 @@ class ScopedSet:
         """Whether its linear constraints are too few to harm the confidence interval."""
         return any(declaration.exempt_totals for declaration in self.declarations)
 
+    def stage_kind(self, sample: Sample) -> str:
+        """The kind of stage that it is about, which the study must have."""
+        kinds = list(dict.fromkeys(scope.kind for scope in self.scopes if isinstance(scope, At)))
+        if not kinds:
+            return default_stage(sample)
+        if len(kinds) > 1:
+            raise ModelError(f"{self.name} is about {listing(kinds)} at once. Give each stage a set of its own.")
+        require_stage(kinds[0], sample, self.name)
+        return kinds[0]
+
+    def stages_in(self, arm: ArmData) -> list[StageName]:
+        """The stages of an arm whose weights it constrains."""
+        if self.arm_code(arm.sample) not in (None, arm.group.code) or not arm.weighted_stages:
+            return []
+        kind = self.stage_kind(arm.sample)
+        if kind == OVERALL:
+            return [StageName(OVERALL)]
+        return [stage.name for stage in arm.weighted_stages if stage.name.kind == kind]
+
     def arm_code(self, sample: Sample) -> int | None:
         """The code of the one arm that ``.on`` confines it to, or None if it holds in every arm."""
         arm_scopes = [scope for scope in self.scopes if isinstance(scope, OnArm)]
@@ -168,8 +192,28 @@ def _plain_sets(model: ConstraintSet, scopes: tuple[Scope, ...]) -> Iterator[tup
 
 
 def holding_in(sets: Iterable[ScopedSet], sample: Sample, group: Group) -> list[ScopedSet]:
-    """The sets that constrain an arm. None does if the estimand does not weight the arm."""
-    return [scoped for scoped in sets if scoped.arm_code(sample) in (None, group.code) and group.weighted]
+    """The sets that constrain an arm. None does at the treatment if the estimand does not weight the arm."""
+    kinds = weighted_kinds(sample, group)
+    if kinds:
+        kinds.append(OVERALL)
+    return [
+        scoped
+        for scoped in sets
+        if scoped.arm_code(sample) in (None, group.code) and scoped.stage_kind(sample) in kinds
+    ]
+
+
+def doubted_stages(sets: Iterable[ScopedSet], arm: ArmData) -> list[StageName]:
+    """The stages of an arm that any of the sets is about. With none, those that the estimand weights are left free."""
+    names = list(dict.fromkeys(name for scoped in sets for name in scoped.stages_in(arm)))
+    if names or not arm.group.weighted:
+        return names
+    return [arm.stage.name]
+
+
+def is_staged(sets: Iterable[ScopedSet], sample: Sample) -> bool:
+    """Whether results must tell the stages apart. They need not where just one treatment comes first and is doubted."""
+    return sample.roles.selection is not None or any(scoped.stage_kind(sample) != TREATMENT for scoped in sets)
 
 
 def has_joint_set(sets: Iterable[ScopedSet]) -> bool:

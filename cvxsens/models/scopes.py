@@ -49,11 +49,27 @@ class OnArm(Scope):
         return f".on({self.level!r})"
 
     def code(self, sample: Sample) -> int:
-        return find_level(self.level, sample.levels, repr(self), ModelError)
+        return find_level(self.level, sample.arm_levels, repr(self), ModelError)
 
     def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
         if self.code(arm.sample) == arm.group.code:
             yield Subset(arm)
+
+
+@dataclass(frozen=True)
+class At(Scope):
+    kind: str
+
+    def __repr__(self) -> str:
+        return f".at({self.kind!r})"
+
+    def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
+        if arm.stage.name.kind != self.kind:
+            raise ModelError(
+                f"A set with {self!r} was stated on the weights of the stage {arm.stage.name.kind!r}. A function sees "
+                "one stage at a time, so join that set to the model with &."
+            )
+        yield Subset(arm)
 
 
 @dataclass(frozen=True)
@@ -67,7 +83,8 @@ class Where(Scope):
         columns_read = self.query.columns(arm.sample.table)
         arm = _with_columns_checked(arm, self, columns_read, self.query.needed, held_fixed)
         columns, data = arm.among(self.met(arm.sample, held_fixed))
-        yield Subset(data, columns)
+        if len(columns) or len(data.target.observations):
+            yield Subset(data, columns)
 
     def met(self, sample: Sample, held_fixed: HeldFixed) -> Bools:
         """Which observations of the whole sample meet the query."""

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arrays import Floats, Ints, is_rounding
-from cvxsens.models.building import ArmsProgram, unconstrained
+from cvxsens.models.arms_program import ArmsProgram
+from cvxsens.models.building import unconstrained
+from cvxsens.models.stating import Slot
 from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LinearConstraints
 
 
@@ -26,17 +29,22 @@ def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsP
     first = programs[0]
     for program in programs:
         region = program.region
-        if not region.is_box_and_dense or region.n_crossed[0] or not _has_same_layout(program, first):
+        has_one_product = program.chain is None or program.chain.has_one_product
+        if (
+            not (region.is_box_and_dense and has_one_product)
+            or region.n_crossed[0]
+            or not _has_same_layout(program, first)
+        ):
             raise UnstackableError
 
     arms = [_drawn_observations(arm) for arm in blocks if arm.place in first.places]
     reads = {name for program in programs for name in program.reads}
-    batch = ArmsProgram.over(unconstrained(arms), arms, list(first.sets.values()), reads)
+    at_stages = [arm.at(block.stage.name) for arm, block in zip(arms, first.blocks, strict=True)]
+    batch = ArmsProgram.over(unconstrained(at_stages), arms, at_stages, list(first.sets.values()), reads)
 
     n = batch.region.n
-    column_of_observation = np.empty(arms[0].sample.n, int)
-    column_of_observation[batch.observations] = np.arange(n)
-    columns_by_program = [column_of_observation[program.observations] for program in programs]
+    numbers = pd.Index(batch.weight_numbers)
+    columns_by_program = [numbers.get_indexer(pd.Index(program.weight_numbers)) for program in programs]
 
     constraints: list[Constraints] = [*_stacked_boxes(programs, columns_by_program, n)]
     if first.region.dense.keys:
@@ -46,7 +54,7 @@ def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsP
 
 def _has_same_layout(program: ArmsProgram, other: ArmsProgram) -> bool:
     """Whether the two are on the same arms, and have the same linear equations and inequalities by their keys."""
-    if program.places != other.places:
+    if list(map(Slot.of, program.blocks)) != list(map(Slot.of, other.blocks)):
         return False
     if not program.region.linear or not other.region.linear:
         return not program.region.linear and not other.region.linear

@@ -8,12 +8,14 @@ import traceback
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.stage import StageName
 from cvxsens.arms.view import Arm, Side, View
 from cvxsens.arrays import Floats
 from cvxsens.containers import grouped
@@ -21,8 +23,9 @@ from cvxsens.cvx.rewriting import with_reliable_atoms
 from cvxsens.cvx.runtime import CVXPY_LOCK
 from cvxsens.cvx.variables import with_present_values
 from cvxsens.errors import ModelError, foreign_code
+from cvxsens.models.base import ConstraintSet
 from cvxsens.models.function import JointSet
-from cvxsens.models.scoped import Key, ScopedSet
+from cvxsens.models.scoped import Key, ScopedSet, doubted_stages
 from cvxsens.models.scopes import Subset
 from cvxsens.models.structure import Box, Lazy, Linear, checked_cuts, checked_limits, checked_rows
 from cvxsens.solve.constraints import EVERY, BoxConstraints, LazyConstraints, LinearConstraints
@@ -51,12 +54,23 @@ def _hint_for(error: Exception) -> str:
     return ""
 
 
+class Slot(NamedTuple):
+    """The weights of one stage, in the arm at ``place``."""
+
+    place: int
+    stage: StageName
+
+    @classmethod
+    def of(cls, arm: ArmData) -> Slot:
+        return cls(arm.place, arm.stage.name)
+
+
 @dataclass(frozen=True, eq=False)
 class WrittenConstraint:
-    """A cvxpy constraint, and the place of an arm that it was stated for."""
+    """A cvxpy constraint, and some weights that it was stated for."""
 
     constraint: cp.Constraint
-    arm_place: int
+    slot: Slot
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +90,17 @@ class _Request:
 class StatedConstraints:
     """The constraints that some sets put on some arms, each arm for its lower or its upper bound."""
 
-    def __init__(self, arms: Sequence[tuple[ArmData, Side]]) -> None:
+    def __init__(self, sets: Sequence[ScopedSet], arms: Sequence[tuple[ArmData, Side]]) -> None:
+        self.sets = sets
         self.arms = arms
-        self.arrays: dict[int, list[BoxConstraints | LinearConstraints | LazyConstraints]] = defaultdict(list)
-        """The constraints that were given as arrays, by the arm's place."""
+        self.doubted = {arm.place: {name: arm.at(name) for name in doubted_stages(sets, arm)} for arm, _ in arms}
+        """By the arm's place, the arm at each stage whose weights are unknown."""
+        self.arrays: dict[Slot, list[BoxConstraints | LinearConstraints | LazyConstraints]] = defaultdict(list)
+        """The constraints that were given as arrays."""
         self.written: dict[Key, WrittenConstraint] = {}
         """The constraints that were written in cvxpy."""
-        self.weights: dict[int, cp.Variable] = {}
-        """The variables that those are on, by the arm's place."""
+        self.weights: dict[Slot, cp.Variable] = {}
+        """The variables that those are on."""
         self.reads: set[str] = set()
         """What the sets asked of their `Arm`, which a plain function cannot declare."""
         self._copied_variable_ids: set[int] = set()
@@ -107,9 +124,11 @@ class StatedConstraints:
                             self._add_from(method, request)
 
     def weights_of(self, arm: ArmData) -> cp.Variable:
-        if arm.place not in self.weights:
-            self.weights[arm.place] = cp.Variable(len(arm), name="w", nonneg=True)
-        return self.weights[arm.place]
+        """The variable of an arm at one stage."""
+        slot = Slot.of(arm)
+        if slot not in self.weights:
+            self.weights[slot] = cp.Variable(len(arm), name="w", nonneg=True)
+        return self.weights[slot]
 
     def number_in_its_list(self, key: Key) -> int:
         """Where a cvxpy constraint came in the list that its set returned, counting from 1."""
@@ -121,15 +140,23 @@ class StatedConstraints:
         """One for each subset in which the set holds. Only a joint set sees the arms that are not weighted."""
         requests = []
         for arm, side in self.arms:
-            if arm.group.weighted or scoped.is_joint:
-                for subset in scoped.subsets(arm):
-                    view = View(subset.data, side, scoped.held_fixed, self.reads)
+            at_stages = [self.doubted[arm.place][name] for name in scoped.stages_in(arm)]
+            if scoped.is_joint and not at_stages:
+                at_stages = [arm]
+            sets_by_stage = self._sets_by_stage(arm)
+            for at_stage in at_stages:
+                for subset in scoped.subsets(at_stage):
+                    view = View(subset.data, side, scoped.held_fixed, self.reads, sets_by_stage)
                     requests.append(_Request(scoped, subset, Arm(view)))
         return requests
 
+    def _sets_by_stage(self, arm: ArmData) -> dict[StageName, list[ConstraintSet]]:
+        whole_sets = [scoped for scoped in self.sets if scoped.is_whole]
+        return grouped((name, scoped.set) for scoped in whole_sets for name in scoped.stages_in(arm))
+
     def _add_from(self, method: str, request: _Request) -> None:
         """Call one of the set's methods, and keep the constraints that it gives."""
-        arrays = self.arrays[request.subset.data.place]
+        arrays = self.arrays[Slot.of(request.subset.data)]
         match method, request.scoped.set:
             case "limits", Box() as box:
                 arrays.extend(_box_constraints(box, request))
@@ -157,7 +184,7 @@ class StatedConstraints:
         if len(requests) < len(self.arms) or not all(len(request.arm) for request in requests):
             raise _empty_arm_error(requests[0])
         arms = {request.arm.level: request.arm for request in requests}
-        first_weighted = next(request for request in requests if request.subset.data.group.weighted)
+        first_weighted = next(request for request in requests if request.subset.data.stage.is_weighted)
         with CVXPY_LOCK:
             weights = {request.arm.level: self._subset_weights(request.subset) for request in requests}
             returned = joint.constraints(weights, arms)
@@ -166,10 +193,9 @@ class StatedConstraints:
     def _subset_weights(self, subset: Subset) -> cp.Expression:
         """The subset's entries of its arm's variable. They are constant ones if the arm is not weighted."""
         data = subset.data
-        if not (data.group.weighted and len(data)):
+        if not (data.stage.is_weighted and len(data)):
             return cp.Constant(np.ones(len(data)))
-        whole_arm = next(arm for arm, _ in self.arms if arm.place == data.place)
-        w = self.weights_of(whole_arm)
+        w = self.weights_of(self.doubted[data.place][data.stage.name])
         return w if subset.columns is EVERY else w[subset.columns]
 
     def _keep(self, returned: object, common_key: Key, request: _Request) -> None:
@@ -191,7 +217,7 @@ class StatedConstraints:
         for key, constraint in zip(_keys(common_key, labels), constraints, strict=True):
             # All that can be said of no observations is a total that they miss.
             if len(data) or _compares_finite_constants(constraint):
-                self.written[key] = WrittenConstraint(with_reliable_atoms(constraint), data.place)
+                self.written[key] = WrittenConstraint(with_reliable_atoms(constraint), Slot.of(data))
 
 
 def _box_constraints(box: Box, request: _Request) -> list[BoxConstraints]:

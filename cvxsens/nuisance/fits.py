@@ -7,10 +7,12 @@ from functools import cached_property
 
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
+from cvxsens.data.stacked import StackedSample
 from cvxsens.nuisance.given import Given
 from cvxsens.nuisance.outcome import Adjusted, ArmOutcomeModel, OutcomeModel
 from cvxsens.nuisance.propensity import Propensity
 from cvxsens.nuisance.regression import ContinuationRatio, Logistic
+from cvxsens.nuisance.selection import Selection, SelectionModel, selection_model
 from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, weight_model
 
 
@@ -28,6 +30,13 @@ class Recipe:
     weighting: Weighting
     outcome_model: OutcomeModel | None
     stabilized: bool
+    stacked: StackedSample | None = None
+    """The sample and then the population to which it is carried, if there is one."""
+
+    @property
+    def everyone(self) -> Sample:
+        """The table that holds both the arms and their target population."""
+        return self.stacked or self.sample
 
     @property
     def uses_learners(self) -> bool:
@@ -37,6 +46,8 @@ class Recipe:
     @property
     def has_scores(self) -> bool:
         """Whether every observation has a probability of every level."""
+        if not self.sample.has_several_arms:
+            return False
         if isinstance(self.weighting, Given):
             return self.weighting.propensity is not None and len(self.sample.levels) == 2
         return models_scores(self.weighting)
@@ -48,6 +59,11 @@ class Recipe:
     @cached_property
     def weight_model(self) -> WeightModel:
         return weight_model(self.weighting, self.sample, self.weighted)
+
+    @cached_property
+    def selection_model(self) -> SelectionModel:
+        assert self.stacked is not None
+        return selection_model(self.stacked)
 
     @cached_property
     def outcome_models(self) -> dict[int, ArmOutcomeModel]:
@@ -75,7 +91,18 @@ class Fits:
 
     @cached_property
     def nominal(self) -> Nominal:
+        if not self.recipe.sample.has_several_arms:
+            return Nominal({})
         return self._given_nominal or self.recipe.weight_model(self.draws)
+
+    @cached_property
+    def draws_of_everyone(self) -> Draws:
+        """The same resamples, with any other population that is drawn beside the study."""
+        return self.draws if self.recipe.stacked is None else self.draws.of(self.recipe.stacked)
+
+    @cached_property
+    def selection(self) -> Selection:
+        return self.recipe.selection_model.fit(self.draws_of_everyone)
 
     @cached_property
     def adjusted(self) -> dict[int, Adjusted]:
@@ -86,6 +113,8 @@ class Fits:
         """Fit the full sample, and raise what went wrong."""
         all_failures = [self.nominal.failures]
         all_failures += [adjusted.failures for adjusted in self.adjusted.values()]
+        if self.recipe.stacked is not None:
+            all_failures.append(self.selection.failures)
         for failures in all_failures:
             if failures:
                 raise failures[0].with_traceback(None)

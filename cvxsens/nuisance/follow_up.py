@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats, Ints, whitener
@@ -22,6 +24,9 @@ class FollowUp:
 
     def __init__(self, sample: Sample, design: Design, lost: Bools, times: Floats | None) -> None:
         at_risk = _ever_at_risk(sample.codes, lost, times)
+        self.design = design
+        self.refitted_to = partial(FollowUp, sample, lost=lost, times=times)
+        """Takes another design to the same model with those terms."""
         self._at_risk = at_risk
         self._lost = lost[at_risk]
         self.separating_terms = ""

@@ -29,7 +29,7 @@ def fitted_quantile(
     learner: Estimator | None,
     splits: _Splits,
 ) -> Floats:
-    """The ``q`` quantile of ``values`` at each of an arm's observations, less a constant; 0 if it is constant.
+    """The ``q`` quantile of ``values`` at each of an arm's observations, less the mean of the values.
 
     ``values`` are the outcomes or their residuals. An outcome with two values has its quantile from a logistic model.
     """
@@ -47,7 +47,7 @@ def fitted_quantile(
         quantile = spread * _linear_quantile(sample, design, observations, standardised, q, splits)
     rounding = 1e-7 * spread + 1e-14 * abs(centre)
     if np.ptp(quantile) <= rounding:
-        return np.zeros(len(values))
+        return np.full(len(values), quantile[0])
     return quantile
 
 

@@ -78,6 +78,10 @@ class Bounds(Inference):
         The columns are ``level``, ``outcome``, ``nominal`` (NaN if none were fitted), ``lower`` and ``upper``. Sample
         weights are not included. An observation in an unweighted arm has 1, and one that the estimand omits has 0:
         one of another level, outside the population, or censored.
+
+        Those weights are for the stage that a set with no `ConstraintSet.at` is about. With a `Target`, or a set about
+        another stage, each doubted stage also has its own three columns, such as ``follow-up_lower``, and the product
+        of all stages has ``overall_nominal``, ``overall_lower`` and ``overall_upper``.
         """
         return self._weights.copy()
 
@@ -91,7 +95,8 @@ class Bounds(Inference):
         a cvxpy constraint, each of its elements moves by one unit.
 
         Under a joint set they are the effect's, whose bound ``side`` names, and a joint constraint has no ``level``.
-        For a quantile they are those of the share of the weight that lies beyond it.
+        For a quantile they are those of the share of the weight that lies beyond it. Where `weights` has columns
+        for the stages, a last column names each constraint's ``stage``.
         """
         return self._duals.copy()
 

@@ -26,6 +26,7 @@ class Calibration(Result):
     """
 
     _frame: pd.DataFrame
+    _odds_of: str
 
     def to_frame(self) -> pd.DataFrame:
         """One row per ``term``: ``median``, ``p95`` and ``max`` of the observations' odds ratios, taken above 1."""
@@ -83,5 +84,5 @@ class Calibration(Result):
         ranked = self._labelled().sort_values("p95", ascending=False)
         rows = [[term, *map(show, ratios)] for term, *ratios in ranked.itertuples(index=False)]
         grid = Grid(["Term", "Median", "95th percentile", "Maximum"], rows)
-        meaning = "the factor by which the fitted odds of an observation's arm change when a term is left out"
+        meaning = f"the factor by which the fitted odds of {self._odds_of} change when a term is left out"
         return self._context.report([("Calibration", meaning)], grid)

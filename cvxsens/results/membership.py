@@ -48,7 +48,8 @@ class Membership(Printable):
         ``by`` is the largest violation. For box constraints it is in units of weight. For a `Linear` constraint it is
         in units of its mean: standard deviations, in the built-in sets. For another constraint it is in that
         constraint's own units, and infinite outside its domain. Constraints that share an auxiliary variable make one
-        row, and ``by`` is then how far some weight must move for them to be met.
+        row, and ``by`` is then how far some weight must move for them to be met. With several stages, a last column
+        names the constraint's ``stage``.
         """
         return self._breaches.copy()
 
@@ -67,7 +68,7 @@ class Membership(Printable):
         pattern = ".3g" if digits is None else f".{digits}f"
         shown = self._breaches.head(_MOST_SHOWN)
         rows = []
-        for level, set_name, term, violation, count, observations in shown.itertuples(index=False):
+        for level, set_name, term, violation, count, observations, *_ in shown.itertuples(index=False):
             arm = "all" if level is None else str(level)
             examples = listing(observations[:3])
             rows.append([arm, set_name, term, format(violation, pattern), f"{count:,}", examples])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -65,6 +65,15 @@ def by_key(
 def proof_by_key(region: FeasibleRegion, of_dense: Floats, b: int = 0) -> dict[Key, Multiplier]:
     """From the combination of the stated dense constraints that no weights can meet."""
     return _gathered(region, _of_dense(region, of_dense, b), spread=1.0, denominator=1.0)
+
+
+def of_boxes(region: FeasibleRegion, by_sign: Mapping[int, Multiplier]) -> dict[Key, Multiplier]:
+    """From the multipliers of each weight's tightest lower and upper limit, those of the constraints that set them."""
+    contributions: list[Contribution] = []
+    for sign, multiplier in by_sign.items():
+        influence_of_a_unit = multiplier.influence / (multiplier.rate or 1.0)
+        contributions += _of_limits(region, sign, multiplier.values, influence_of_a_unit, b=0)
+    return _gathered(replace(region, written={}), contributions, spread=1.0, denominator=1.0)
 
 
 def _with_fixed_total(program: Program, sign: int, of_orthogonal: Floats, attained: float) -> Floats:

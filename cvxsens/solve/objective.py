@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cvxsens.arrays import Floats, row_dots
+from cvxsens.arrays import Bools, Floats, row_dots
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,23 @@ class Objective:
     denominator: Floats | None = None
     divisor: Floats | float = 1.0
     constant: Floats | float = 0.0
+    values: Floats | None = None
+    """If the numerator is the denominator times some values, and the denominator is not all ones, those values."""
+
+    @property
+    def averaged(self) -> Floats:
+        """The values of which it is a weighted mean."""
+        return self.numerator if self.values is None else self.values
+
+    def with_factors(self, values: Floats, factors: Floats) -> Objective:
+        """The same kind of mean, of other ``values``, in which each combined weight is multiplied by its factor."""
+        denominator = factors if self.is_ratio else None
+        return replace(self, numerator=values * factors, denominator=denominator, values=values)
+
+    def share_of(self, indicators: Floats | Bools) -> Objective:
+        """The share of this mean's weight that some observations have."""
+        assert self.denominator is not None
+        return Objective(indicators * self.denominator, self.denominator)
 
     @property
     def is_ratio(self) -> bool:

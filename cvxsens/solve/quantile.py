@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxsens.arrays import ROUNDING, Bools, Floats
+from cvxsens.arrays import ROUNDING, Floats
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import Optimiser
 from cvxsens.solve.program import Program
@@ -17,15 +17,10 @@ SOLVER_ERROR = 1e-8
 """How far a solver's share may fall short of the quantile's level."""
 
 
-def share_of(indicators: Floats | Bools) -> Objective:
-    """The share of the weight that some observations have."""
-    return Objective(indicators.astype(float), np.ones(indicators.shape[1]))
-
-
 def extreme_quantile(optimiser: Optimiser, program: Program, q: Floats | float, sign: int) -> Solution:
     """The ``q`` quantile of the objective's values, with the worst status of the solves that it rests on."""
     region = program.region
-    values = program.objective.numerator[0]
+    values = program.objective.averaged[0]
     if optimiser.choice.name is None and region.is_box and region.unlimited_mask is None:
         low, high = region.combined_box
         quantiles = scanned_quantile(values, low, high, q, sign)
@@ -39,7 +34,7 @@ def extreme_quantile(optimiser: Optimiser, program: Program, q: Floats | float, 
 
     quantiles = bisected_quantile(program, extreme_share, q)
     if not solutions:  # All the values are equal, but the set may still be empty.
-        extreme_share(share_of(np.ones((1, len(values)))))
+        extreme_share(program.objective.share_of(np.ones((1, len(values)))))
     status = np.max([solution.status for solution in solutions], axis=0)
     worst = max(solutions, key=lambda solution: solution.status.max())
     return replace(worst, status=status, value=np.where(status >= Status.FAILED, np.nan, quantiles))
@@ -63,7 +58,7 @@ def scanned_quantile(values: Floats, low: Floats, high: Floats, q: Floats | floa
 
 def bisected_quantile(program: Program, extreme_share: Callable[[Objective], Floats], q: Floats | float) -> Floats:
     """``extreme_share`` bounds a share of the weight over the program's region. Where it gives NaN, so does this."""
-    values = program.objective.numerator[0]
+    values = program.objective.averaged[0]
     distinct = np.unique(values)
     is_present = program.region.sample_weights > 0
     low = np.searchsorted(distinct, np.where(is_present, values, np.inf).min(axis=1))
@@ -71,7 +66,7 @@ def bisected_quantile(program: Program, extreme_share: Callable[[Objective], Flo
     has_failed = np.zeros(program.region.batch, bool)
     while np.any((low < high) & ~has_failed):
         middle = (low + high) // 2
-        share_above = extreme_share(share_of(values > distinct[middle, None]))
+        share_above = extreme_share(program.objective.share_of(values > distinct[middle, None]))
         has_failed |= np.isnan(share_above)
         has_reached = (1 - share_above >= q - SOLVER_ERROR) | (low == high)
         low = np.where(has_reached, low, middle + 1)

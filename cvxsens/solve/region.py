@@ -21,6 +21,7 @@ from cvxsens.solve.constraints import (
     LazyConstraints,
     LinearConstraints,
 )
+from cvxsens.solve.links import Link, LinkRows
 from cvxsens.solve.orthogonal import OrthogonalConstraints
 from cvxsens.solve.tail_sums import OddsBox
 
@@ -79,6 +80,16 @@ class FeasibleRegion:
     def is_box_and_dense(self) -> bool:
         """Whether box constraints and dense linear constraints are all that it holds."""
         return not (self.conic or self.lazy or self.ball)
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """Those among its conic constraints, in order."""
+        return list(dict.fromkeys(part.link for part in self.conic if isinstance(part, LinkRows)))
+
+    @property
+    def is_linked_and_dense(self) -> bool:
+        """Whether only its dense linear constraints tie any two observations together."""
+        return not (self.lazy or self.ball) and all(isinstance(part, LinkRows) for part in self.conic)
 
     @property
     def is_box(self) -> bool:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsens.arms.arm_data import ArmData
+from cvxsens.arms.view import design_of
 from cvxsens.arrays import Floats
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.endpoint import Endpoint
@@ -84,13 +85,20 @@ def _is_at_a_kink(endpoint: Endpoint) -> bool:
     The limits are convex in the score there, so its noise narrows them on average.
     """
     program = endpoint.program
-    kinks = [scoped.kink for scoped in program.sets.values() if scoped.kink and scoped.kink > 1]
-    return bool(endpoint.slopes.any()) and any(_is_near(arm, kink) for arm in program.arms for kink in kinks)
+    kinks = {scoped: scoped.kink for scoped in program.sets.values() if scoped.kink and scoped.kink > 1}
+    return bool(endpoint.slopes.any()) and any(
+        _is_near(arm.at(stage), kink)
+        for arm in program.arms
+        for scoped, kink in kinks.items()
+        for stage in scoped.stages_in(arm)
+    )
 
 
 def _is_near(arm: ArmData, inverse_score: float) -> bool:
     """Whether the logarithms of the arm's scores lie within two standard errors of one, in root mean square."""
-    n_terms = arm.sample.covariates.basis.shape[1]
+    if not len(arm):
+        return False
+    n_terms = design_of(arm, None).basis.shape[1]
     variance = n_terms * (1 - 1 / inverse_score) / len(arm)
     inverse_scores = arm.nominal + 1 - arm.stage.offset
     return bool(np.mean(np.log(inverse_scores / inverse_score) ** 2) < 4 * variance)

@@ -40,8 +40,10 @@ def rests_on_few_observations(endpoint: Endpoint) -> bool:
         return False
     baseline = low[0]
     if "nominal" in program.reads:
-        baseline = np.concatenate([arm.sample_weights * arm.nominal for arm in program.arms])
-    rises = even_among_ties(combined[0] - baseline, np.ones(region.n), program.objective.numerator[0])
+        baseline = np.concatenate([block.sample_weights * block.nominal for block in program.blocks])
+    n_averaged = sum(map(len, program.arms))  # Any later weights are those of later stages.
+    values = program.objective.averaged[0, :n_averaged]
+    rises = even_among_ties((combined[0] - baseline)[:n_averaged], np.ones(n_averaged), values)
     rises = np.maximum(rises, 0.0)
     most_raised = np.argsort(rises)[-n_few:]
     taken_by_few = rises[most_raised] @ is_unlimited[most_raised]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from cvxsens.arms.measures import QuantileMeasure
 from cvxsens.arms.view import Side
@@ -139,7 +140,7 @@ def _planes(endpoint: Endpoint, parts: Split, training: Training, multipliers: F
         multipliers[:, -1] -= multipliers @ mean_terms
     return Planes(
         folds=training.folds,
-        observations=endpoint.program.observations,
+        weight_numbers=pd.Index(endpoint.program.weight_numbers),
         names=parts.names,
         terms=totals.terms,
         cones=parts.cones.cones if parts.cones else (),
@@ -154,14 +155,13 @@ def _tail(planes: Planes, endpoint: Endpoint, parts: Split, values: Floats) -> f
     """The bound is a sum of scores. If those have a long tail, the sample probably lacks some of it."""
     region = endpoint.program.region
     target = endpoint.program.arms[0].target
-    observations = planes.observations
+    observations = endpoint.program.observations
     heights = np.einsum("nk,nk->n", planes.terms, planes.multipliers[planes.folds[observations]])
     low, high = (limits[0] for limits in region.combined_box)
     combined = np.where(values > heights, np.minimum(high, region.size[0]), low)
     if not parts.rest.region.is_box and endpoint.solution.combined is not None:
         combined = endpoint.solution.combined[0]
-    scores = np.zeros(len(planes.folds))
-    scores[observations] = combined * (values - heights)
+    scores = np.bincount(observations, combined * (values - heights), len(planes.folds))
     scores = scores[np.union1d(observations, target.observations)]
 
     # The target population adds the plane's own variance, and little skewness.

@@ -10,14 +10,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from cvxsens.arrays import Floats, Ints, row_dots, row_sums
+from cvxsens.arrays import Floats, Ints, row_dots
 from cvxsens.cvx.cones import Cones
-from cvxsens.intervals.corrections.totals import Split, split
+from cvxsens.intervals.corrections.totals import Split, is_separable, split
 from cvxsens.intervals.corrections.training import FOLDS
-from cvxsens.models.building import ArmsProgram
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.stacking import column_scales
 from cvxsens.solve.constraints import Key, support, usable_multipliers
+from cvxsens.solve.links import best_weights
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import Optimiser
 from cvxsens.solve.region import NO_LIMIT
@@ -32,8 +34,8 @@ class Planes:
 
     folds: Ints
     """The fold of every observation of the sample."""
-    observations: Ints
-    """Those of the full sample's program, which are the rows of ``terms``."""
+    weight_numbers: pd.Index
+    """Those of the full sample's program, whose weights are the rows of ``terms``."""
     names: list[tuple[Key, int]]
     """Those of its totals, which are the columns."""
     terms: Floats
@@ -47,7 +49,7 @@ class Planes:
     excess_of_folds: float
     """What the folds' own limits add beyond their shares of the whole sample's, for a unit of the program's size."""
 
-    def carried_to(self, observations: Ints, parts: Split) -> Floats:
+    def carried_to(self, weight_numbers: Ints, parts: Split) -> Floats:
         """The multipliers of a resample's totals, matched by their keys. One that the full sample lacks has none.
 
         A function may divide a constraint by something that the resample changes, so each is brought to scale.
@@ -55,9 +57,7 @@ class Planes:
         totals = parts.totals
         column_of = {name: column for column, name in enumerate(self.names)}
         columns = np.array([column_of.get(name, -1) for name in parts.names], int)
-        row_of = np.full(len(self.folds), -1)
-        row_of[self.observations] = np.arange(len(self.observations))
-        rows = row_of[observations]
+        rows = self.weight_numbers.get_indexer(pd.Index(weight_numbers))
         is_shared = rows >= 0
         scales = column_scales(totals.terms[is_shared], self.terms[rows[is_shared]][:, columns])
         if parts.cones is not None:  # A cone's multipliers stay in its dual only if all are scaled alike.
@@ -73,6 +73,7 @@ class OuterBound:
 
     def __init__(self, planes: Planes, program: ArmsProgram, choice: SolverChoice) -> None:
         self._planes = planes
+        self._program = program
         self._region = program.region
         parts = split(program, with_cones=bool(planes.cones))
         if parts.cones is not None and parts.cones.cones != planes.cones:
@@ -82,7 +83,7 @@ class OuterBound:
 
         totals = parts.totals
         observations = program.observations
-        multipliers = planes.carried_to(observations, parts)
+        multipliers = planes.carried_to(program.weight_numbers, parts)
         heights_in_each_fold = totals.terms @ multipliers.T
         self._heights = heights_in_each_fold[np.arange(len(observations)), planes.folds[observations]]
         """Each observation's ``terms @ b``."""
@@ -96,35 +97,41 @@ class OuterBound:
     def on(self, objective: Objective, outwards: Floats | float = 0.0) -> Floats:
         """The bound for each program of the batch, moved ``outwards`` by so much."""
         sign = self._planes.sign
-        total = self._region.fixed_total
+        total = self._program.with_objective(objective).fixed_reference
+        reference = np.ones(self._region.n) if objective.denominator is None else objective.denominator
         centre = self._planes.centre if objective.is_ratio or total is not None else 0.0
-        residuals = sign * (objective.numerator - centre) - self._heights
+        residuals = sign * (objective.numerator - centre * reference) - self._heights
         if objective.is_ratio and total is None:
-            return objective.constant + centre + sign * (self._greatest_ratio(residuals) + outwards)
-        greatest, _ = self._greatest_sum(residuals)
+            return objective.constant + centre + sign * (self._greatest_ratio(residuals, reference) + outwards)
+        greatest, _ = self._greatest_sum(residuals, reference)
         divisor = total if objective.is_ratio and total is not None else objective.divisor
         of_centre = 0.0 if total is None else centre * total / divisor
         return objective.constant + of_centre + sign * ((greatest + self._limits) / divisor + outwards)
 
-    def _greatest_ratio(self, residuals: Floats) -> Floats:
+    def _greatest_ratio(self, residuals: Floats, reference: Floats) -> Floats:
         def improved(ratio: Floats) -> Floats:
-            greatest, total = self._greatest_sum(residuals - ratio[:, None])
+            greatest, total = self._greatest_sum(residuals - ratio[:, None] * reference, reference)
             is_unbounded = np.isinf(greatest) | (total == 0)
             return np.where(is_unbounded, np.inf, ratio + (greatest + self._limits) / total)
 
         return _dinkelbach(improved, self._region.batch, tolerance=1e-7 * np.abs(residuals).mean())
 
-    def _greatest_sum(self, values: Floats) -> tuple[Floats, Floats]:
-        """The greatest ``combined @ values`` that the other constraints allow, and the weights' total there."""
+    def _greatest_sum(self, values: Floats, reference: Floats) -> tuple[Floats, Floats]:
+        """The greatest ``combined @ values`` that the other constraints allow, and ``combined @ reference`` there."""
         region = self._region
-        if not self._rest.region.is_box:
+        if not is_separable(self._rest.region) or self._rest.region.linear:
             solution = self._optimiser.solve(self._rest.with_objective(Objective(values)), 1)
-            return solution.value, region.size if solution.combined is None else row_sums(solution.combined)
+            return solution.value, region.size if solution.combined is None else solution.combined @ reference
+        if region.links:
+            sample_weights = region.sample_weights[0]
+            (lower,), (upper,) = region.box
+            combined = sample_weights * best_weights(region.links, sample_weights * values[0], lower, upper)
+            return values @ combined, np.atleast_1d(combined @ reference)
         low, high = region.combined_box
         if region.fixed_total is not None:
             high = np.minimum(high, region.fixed_total[:, None])
         combined = np.where(values > 0, np.maximum(low, high), low)
-        total = row_sums(combined)
+        total = combined @ reference
         return np.where(total >= NO_LIMIT, np.inf, row_dots(combined, values)), total
 
 

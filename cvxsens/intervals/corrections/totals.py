@@ -5,20 +5,18 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from cvxsens.arrays import Bools, Ints, is_rounding
+from cvxsens.arrays import Bools, is_rounding
 from cvxsens.containers import consecutive
 from cvxsens.cvx.cones import ConicForm
 from cvxsens.models import scoped
-from cvxsens.models.building import ArmsProgram
+from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.solve.constraints import ConicConstraints, Key, LinearConstraints
-from cvxsens.solve.methods.newton import SHORT, WIDEST_BORDER
+from cvxsens.solve.coupling import on_few_totals, one_form, tied_groups
+from cvxsens.solve.links import LinkRows
+from cvxsens.solve.methods.newton import WIDEST_BORDER
 from cvxsens.solve.region import FeasibleRegion
 
 TOTAL = "the weights' total"
@@ -64,8 +62,9 @@ class Split:
         """Whether the rest has more than box constraints in any guise, one ball around the weights, or `Lipschitz`."""
         region = self.rest.region
         keys = [lazy.key for lazy in region.lazy]
-        if region.conic and _ties_weights_together(_stacked(region.conic), region.n):
-            keys += [key for conic in region.conic for key in conic.keys if isinstance(key, scoped.Key)]
+        stated = [part for part in region.conic if not isinstance(part, LinkRows)]
+        if stated and _ties_weights_together(one_form(stated), region.n):
+            keys += [key for conic in stated for key in conic.keys if isinstance(key, scoped.Key)]
         sets = self.rest.sets
         has_many_balls = any(key.stratum and sets[key.number].ball for key in keys)
         return has_many_balls or not scoped.take_counts(sets[key.number] for key in keys)
@@ -78,9 +77,9 @@ def split(program: ArmsProgram, with_cones: bool = True) -> Split:
     conic = list(region.conic)
     held_out = []
     cones = None
-    if conic and with_cones:
-        form = _stacked(conic)
-        is_held_out = _on_few_totals(form, region.n)
+    if conic and with_cones and not region.is_linked_and_dense:
+        form = one_form(conic)
+        is_held_out = _rows_to_hold_out(form, region.n)
         if is_held_out.any():
             cones = form.take(is_held_out)
             held_out = [_totals_in(cones, conic, is_held_out, region)]
@@ -88,10 +87,10 @@ def split(program: ArmsProgram, with_cones: bool = True) -> Split:
             conic = _without_rows(conic, is_held_out)
 
     kept = []
-    if conic or region.lazy:
+    if not is_separable(replace(region, conic=conic)):
         is_kept = np.array([program.is_exempt(key) for key in dense.keys], bool)
         if conic and dense.keys:
-            is_kept |= _normalises(dense, _stacked(conic))
+            is_kept |= _normalises(dense, one_form(conic))
         total = _fixed_total(region)
         held_out += [dense.take(~is_kept), *total]
         kept = [dense.take(is_kept), *total] if is_kept.any() else total
@@ -100,6 +99,13 @@ def split(program: ArmsProgram, with_cones: bool = True) -> Split:
     totals = dense if held_out == [dense] else LinearConstraints.joined(held_out, region.batch, region.n)
     rest = replace(region, linear=kept, conic=conic, written={})
     return Split(totals, cones, replace(program, region=rest))
+
+
+def is_separable(region: FeasibleRegion) -> bool:
+    """Whether, but for its dense constraints, each observation's best weights follow from its own limits alone."""
+    if not region.conic:
+        return not region.lazy
+    return region.is_linked_and_dense and region.unlimited_mask is None
 
 
 def _fixed_total(region: FeasibleRegion) -> list[LinearConstraints]:
@@ -124,32 +130,11 @@ def _without_rows(conic: Sequence[ConicConstraints], is_dropped: Bools) -> list[
     remaining = []
     for constraints, rows in zip(conic, consecutive(len(part.form.offset) for part in conic), strict=True):
         is_left = ~is_dropped[rows]
-        if is_left.any():
+        if is_left.all():
+            remaining.append(constraints)
+        elif is_left.any():
             remaining.append(ConicConstraints(constraints.keys, constraints.form.take(is_left)))
     return remaining
-
-
-def _stacked(conic: Sequence[ConicConstraints]) -> ConicForm:
-    forms = [constraints.form for constraints in conic]
-    return ConicForm.stacked(forms, max(form.matrix.shape[1] for form in forms))
-
-
-class _Groups(NamedTuple):
-    """Labels for the rows of a conic form and for some of its variables, which are the same where cones link them."""
-
-    of_rows: Ints
-    of_variables: Ints
-
-
-def _groups(form: ConicForm, matrix: sparse.csr_array) -> _Groups:
-    """``matrix`` holds the form's columns for the variables that count as links."""
-    n_cones = len(form.first_rows)
-    n_nodes = n_cones + matrix.shape[1]
-    cone_of_entry = np.repeat(form.cone_of_row, np.diff(matrix.indptr))
-    edges = (cone_of_entry, n_cones + matrix.indices)
-    graph = sparse.coo_array((np.ones(len(cone_of_entry)), edges), shape=(n_nodes, n_nodes))
-    _, labels = connected_components(graph, directed=False)
-    return _Groups(labels[form.cone_of_row], labels[n_cones:])
 
 
 def _ties_weights_together(form: ConicForm, n: int) -> bool:
@@ -157,20 +142,12 @@ def _ties_weights_together(form: ConicForm, n: int) -> bool:
     is_one_ball = len(form.first_rows) == 1 and np.diff(form.matrix.indptr).max() == 1
     if is_one_ball:
         return False
-    group_of_weights = _groups(form, form.matrix).of_variables[:n]
+    group_of_weights = tied_groups(form, form.matrix).of_variables[:n]
     return bool(np.bincount(group_of_weights).max() > 1)
 
 
-def _on_few_totals(form: ConicForm, n: int) -> Bools:
-    """The rows of those groups of cones, linked by auxiliary variables, that have far fewer totals than weights."""
-    group_of_row = _groups(form, form.matrix[:, n:]).of_rows.astype(np.int64)
-    on_weights = form.matrix[:, :n]
-    weights_in_row = np.diff(on_weights.indptr)
-    n_totals = np.bincount(group_of_row, weights_in_row > 0)
-    pairs_of_group_and_weight = pd.unique(np.repeat(group_of_row, weights_in_row) * n + on_weights.indices)
-    n_weights = np.bincount(pairs_of_group_and_weight // n, minlength=len(n_totals))
-    has_few_totals = (n_weights > SHORT) & (2 * n_totals <= n_weights)
-    is_chosen = has_few_totals[group_of_row]
+def _rows_to_hold_out(form: ConicForm, n: int) -> Bools:
+    is_chosen = on_few_totals(form, n)
     if is_chosen.sum() > 3 * WIDEST_BORDER:
         return np.zeros_like(is_chosen)
     return is_chosen
@@ -181,7 +158,7 @@ def _normalises(dense: LinearConstraints, form: ConicForm) -> Bools:
 
     Such a set may say nothing of its weights' scale, so without that total its bounds would be far too wide.
     """
-    group_of_weights = _groups(form, form.matrix).of_variables[: len(dense.terms)]
+    group_of_weights = tied_groups(form, form.matrix).of_variables[: len(dense.terms)]
     is_linked = np.bincount(group_of_weights)[group_of_weights] > 1
     normalises = np.zeros(len(dense.keys), bool)
     for column, terms in enumerate(dense.terms.T):

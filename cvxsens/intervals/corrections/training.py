@@ -44,7 +44,7 @@ class Training:
         self._parts = parts
         self.folds = random_folds(program.arms[0].sample, stream(seed, 0), FOLDS)
         self.centre = _centre(endpoint)
-        self.values = endpoint.sign * (program.objective.numerator[0] - self.centre)
+        self.values = endpoint.sign * (program.objective.numerator[0] - self.centre * program.standardised.reference)
         """What is to be maximised."""
         self._subsamples = [self._without_fold(endpoint, fold) for fold in range(FOLDS)]
         self.is_refitted = np.zeros(len(parts.totals.keys), bool)
@@ -112,7 +112,7 @@ class Training:
             if subsample.restated is None:
                 return np.full_like(limits, np.nan)
             restated = subsample.restated.totals
-            if restated.keys != totals.keys:
+            if restated.keys != totals.keys or len(restated.terms) != subsample.is_kept.sum():
                 self.is_refitted |= self._parts.cones is not None  # Cones that lose a row are not the same cones.
                 return np.full_like(limits, np.nan)
             terms = totals.terms[subsample.is_kept]
@@ -133,6 +133,8 @@ class Training:
         if subsample.restated is None or not subsample.restated.totals.keys:
             return None
         rest = subsample.restated.rest.region
+        if rest.n != subsample.is_kept.sum():  # Without the fold, a stage has lost its totals and so its block.
+            return None
         linear = [constraints for constraints in rest.linear if constraints.keys != [TOTAL]]
         linear.append(totals.take(np.array(totals.keys) >= self._parts.n_in_cones))
         region = replace(rest, linear=[constraints for constraints in linear if constraints.keys])
@@ -148,9 +150,7 @@ def _centre(endpoint: Endpoint) -> float:
     program = endpoint.program
     if program.is_fractional:
         return float((endpoint.solution.value - program.objective.constant)[0])
-    if program.region.fixed_total is not None:
-        return float(program.objective.numerator.mean())
-    return 0.0
+    return program.standardised.centre
 
 
 def _are_proportional(terms: Floats, other: Floats) -> Bools:
@@ -174,10 +174,10 @@ def _restated(endpoint: Endpoint, is_kept: Bools, with_cones: bool) -> Split | N
     """The endpoint's program as if the observations that are kept were the whole study."""
     stated = []
     for whole, side in endpoint.stated:
-        _, arm = whole.among(is_kept)
+        arm = whole.subsample(is_kept)
         if not (len(arm) and arm.size):
             return None
-        stated.append((replace(arm, is_full_sample=False), side))
+        stated.append((arm, side))
     try:
         programs = build_programs(list(endpoint.program.sets.values()), stated)
     except CvxsensError:  # A set need not make sense on a part of the observations.

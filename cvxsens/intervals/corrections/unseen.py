@@ -11,6 +11,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.source import Source
+from cvxsens.arms.stage import TREATMENT, StageName
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.arrays import Floats, Ints
 from cvxsens.data.draws import Group
@@ -19,7 +20,7 @@ from cvxsens.errors import CvxsensError
 from cvxsens.intervals.corrections.extremes import even_among_ties, rests_on_few_observations, tail_length
 from cvxsens.intervals.corrections.interface import stream
 from cvxsens.models.building import build_programs
-from cvxsens.models.scoped import lone_ball
+from cvxsens.models.scoped import Key, lone_ball
 from cvxsens.solve.balls import VarianceBall
 
 MARGIN = 0.25
@@ -182,6 +183,8 @@ class UnseenObservations:
         if nominal is None:  # Only the arm's own observations have weights, and each represents as many as that says.
             order = np.argsort(arm.observations)
             frequencies = arm.nominal * coefficient_sizes[arm.observations]
+            if not self._starts_at_one_treatment:
+                frequencies = frequencies * arm.sample_weights / arm.source.sample_weights
             return _Candidates(
                 arm.observations[order], frequencies[order], arm.sample_weights[order], arm.nominal[order]
             )
@@ -189,10 +192,16 @@ class UnseenObservations:
         sample_weights = target.sample_weights[observations] * mean_later_weight
         return _Candidates(observations, coefficient_sizes[observations], sample_weights, nominal)
 
+    @property
+    def _starts_at_one_treatment(self) -> bool:
+        return self._arm.stage.name == StageName(TREATMENT)
+
     def _nominal_of(self, observations: Ints) -> Floats | None:
         """The nominal weight that each would have in this arm; None if the study's weights cannot say."""
         group = self._group
         fits = self._arms.fits
+        if not self._starts_at_one_treatment:
+            return None
         if not (group.weighted and self._has_nominal):
             return np.full(len(observations), self._mean_weight)
         if fits.recipe.has_scores and fits.nominal.scores is not None:
@@ -262,7 +271,7 @@ class UnseenObservations:
 
     def _has_free_scale(self, endpoint: Endpoint) -> bool:
         program = endpoint.program
-        return program.objective.is_ratio and not (program.region.is_box_and_dense or self._arm.stage.offset)
+        return program.objective.is_ratio and not (program.region.is_linked_and_dense or self._arm.stage.offset)
 
     def _limits(self, endpoint: Endpoint, has_long_tail: bool) -> tuple[Floats, Floats]:
         """The least and the greatest weight of each candidate, with the `MARGIN`."""
@@ -270,7 +279,7 @@ class UnseenObservations:
             ones = np.ones(len(self._candidates.observations))
             return ones, ones
         low, high = _box_of(self._as_an_arm, endpoint)
-        if not (endpoint.program.region.is_box_and_dense and np.isfinite(high).all()):
+        if not (endpoint.program.region.is_linked_and_dense and np.isfinite(high).all()):
             high = np.clip(self._reach(endpoint, has_long_tail), low, high)
         return low, high + MARGIN * (np.minimum(high, 1e150) - low)
 
@@ -278,15 +287,20 @@ class UnseenObservations:
     def _as_an_arm(self) -> ArmData:
         """The candidates in place of the arm's own observations. Those with no outcome in it take its median."""
         arm = self._arm
+        if not self._starts_at_one_treatment:
+            return replace(arm.part(np.argsort(arm.observations)), is_full_sample=False)
         sample = arm.sample
         candidates = self._candidates
         observations = candidates.observations
+        sample_weights = arm.target.sample_weights[observations]
+        treatment, *later = arm.stages
+        of_follow_up = np.maximum(candidates.sample_weights / sample_weights, 1.0)
         has_outcome = (sample.codes[observations] == self._group.code) & sample.responded[observations]
         outcome = np.where(has_outcome, sample.outcome[observations], np.median(arm.outcome))
         return replace(
             arm,
-            source=Source(sample, self._group, observations, outcome, candidates.sample_weights),
-            stages=(arm.stage.with_fitted(candidates.nominal),),
+            source=Source(sample, self._group, observations, outcome, sample_weights),
+            stages=(treatment.with_fitted(candidates.nominal), *(stage.with_fitted(of_follow_up) for stage in later)),
             values=self._linear_fit.predictions[observations],
             is_full_sample=False,
         )
@@ -298,7 +312,7 @@ class UnseenObservations:
         arm, extreme = endpoint.weights_of(self._arm.place)
         if self._has_free_scale(endpoint):
             extreme = extreme * arm.size / (arm.sample_weights @ extreme)
-        values = program.objective.numerator[0, program.columns[arm.place]]
+        values = program.objective.averaged[0, program.columns[arm.place]]
         if not self._has_nominal:
             greatest_weight = even_among_ties(arm.sample_weights * extreme, arm.sample_weights, values).max()
             return np.full(len(nominal), greatest_weight)
@@ -322,6 +336,8 @@ class UnseenObservations:
         ball = lone_ball(list(endpoint.program.sets.values()))
         if ball is None or ball.kind is not VarianceBall or not self._is_heavy:
             return 0.0
+        if endpoint.program.chain is not None or endpoint.program.blocks[0].stage.name != self._arm.stage.name:
+            return 0.0
         if np.ptp(self._arm.nominal) < 1e-6 * self._mean_weight:
             return 0.0
         candidates = self._candidates
@@ -333,13 +349,15 @@ class UnseenObservations:
 def _box_of(unseen: ArmData, endpoint: Endpoint) -> tuple[Floats, Floats]:
     """The box constraints that the sets would put on those observations in place of the arm's own."""
     program = endpoint.program
-    with_boxes = {box.key.number for box in program.region.boxes}
-    if with_boxes or program.region.ball:
+    with_boxes = {box.key.number for box in program.region.boxes if isinstance(box.key, Key)}
+    if program.region.boxes or program.region.ball:
         sets = [scoped for scoped in program.sets.values() if scoped.number in with_boxes or not scoped.is_joint]
         stated = [(unseen if arm.place == unseen.place else arm, side) for arm, side in endpoint.stated]
         with contextlib.suppress(CvxsensError):  # A set may read a column that only the arm's own observations have.
             boxed = next(boxed for boxed in build_programs(sets, stated, "box") if unseen.place in boxed.places)
-            lower, upper = boxed.region.box
+            (lower,), (upper,) = boxed.region.box
             columns = boxed.columns[unseen.place]
-            return np.minimum(lower, upper)[0, columns], upper[0, columns]
+            # This takes the program's weights to those of the arm's first stage that have the same product.
+            scale = boxed.combined_of(unseen.place, boxed.region.sample_weights[0]) / unseen.sample_weights
+            return scale * np.minimum(lower, upper)[columns], scale * upper[columns]
     return np.zeros(len(unseen)), np.full(len(unseen), np.inf)

@@ -10,7 +10,9 @@ from cvxsens.arrays import Floats
 from cvxsens.results.plots import style
 
 
-def plot_scores(arms: dict[str, tuple[Floats, Floats, Floats]], words: str, population: str, ax: Axes | None) -> Axes:
+def plot_scores(
+    arms: dict[str, tuple[Floats, Floats, Floats]], words: str, title: str, population: str, ax: Axes | None
+) -> Axes:
     """Each arm has its scores, its sample weights, and the share of each observation that is in the population."""
     ax = style.axes_or_new(ax)
     all_scores = np.concatenate([scores for scores, _, _ in arms.values()])
@@ -35,7 +37,6 @@ def plot_scores(arms: dict[str, tuple[Floats, Floats, Floats]], words: str, popu
 
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
-    title = "Propensity scores by arm"
     if population:
         title += f"\nShaded: {population}"
-    return style.finish(ax, words, "Share of the arm", title, legend_columns=3, arms=outlines)
+    return style.finish(ax, words, "Share of the group", title, legend_columns=3, arms=outlines)

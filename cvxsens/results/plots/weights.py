@@ -26,6 +26,8 @@ def plot_weights(
     weighted_arms = names[arms["weighted"]]
     panels = _panels(ax, len(weighted_arms))
     estimand = "estimand" if context.null is None else "effect"
+    if "overall_nominal" in weights:  # The worst case is then in the product of the stages' weights.
+        weights = weights.assign(**{column: weights[f"overall_{column}"] for column in ("nominal", end)})
     for panel, (level, name) in zip(panels, weighted_arms.items(), strict=True):
         is_shown = (weights["level"] == level) & (weights["nominal"] != 0)
         title = f"{name}, at the {estimand}'s {end} bound\n{model}"

@@ -1,0 +1,76 @@
+"""What a result says of the stages: which were doubted, and what the fitted weights of the others assume."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from cvxsens.arms.build import Arms
+from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION, TREATMENT, stages_of
+from cvxsens.data.sample import Sample
+from cvxsens.endpoints.answer import Answer
+
+
+def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
+    doubted = [{scoped.stage_kind(arms.sample) for scoped in answer.sets} for answer in answers]
+    in_any = {kind for kinds in doubted for kind in kinds}
+    notes = [
+        _doubted_and_fitted(arms.sample, doubted),
+        _on_selection(arms, is_doubted=bool(in_any & {SELECTION, OVERALL})),
+        _on_follow_up(arms, is_doubted=bool(in_any & {FOLLOW_UP, OVERALL})),
+    ]
+    return list(filter(None, notes))
+
+
+def _doubted_and_fitted(sample: Sample, doubted: Sequence[set[str]]) -> str:
+    """``doubted`` has the kinds of stage that each model names."""
+    stages = stages_of(sample)
+    if len(stages) < 2 or not doubted:
+        return ""
+    by_all = [kind for kind in [*stages, OVERALL] if all(kind in kinds for kinds in doubted)]
+    by_some = [kind for kind in [*stages, OVERALL] if kind not in by_all and any(kind in kinds for kinds in doubted)]
+    # Alone, a set on the product leaves every stage free.
+    fitted = [] if {OVERALL} in doubted else [kind for kind in stages if kind not in by_all + by_some]
+    said = []
+    if by_all:
+        said.append(f"The sensitivity model doubts the weights for {_in_words(by_all, sample)}.")
+    if by_some:
+        said.append(f"Some of the models doubt the weights for {_in_words(by_some, sample)}.")
+    if fitted:
+        said.append(f"Those for {_in_words(fitted, sample)} are taken as fitted.")
+    return " ".join(said)
+
+
+def _in_words(kinds: Sequence[str], sample: Sample) -> str:
+    words = {
+        SELECTION: "selection into the study",
+        TREATMENT: "response" if sample.roles.treatment is None else "the treatment",
+        FOLLOW_UP: "follow-up",
+        OVERALL: "all stages together",
+    }
+    return " and for ".join(words[kind] for kind in kinds)
+
+
+def _on_selection(arms: Arms, is_doubted: bool) -> str:
+    stacked = arms.fits.recipe.stacked
+    if stacked is None:
+        return ""
+    note = f"Being in the study is assumed to be independent of the outcomes, given the terms {stacked.roles.selection}"
+    note += ", but for what the model allows." if is_doubted else "."
+    if stacked.has_individuals:
+        return f"{note} A resample draws the target's {stacked.n_in_target:,} rows apart from the study's."
+    return f"{note} The target's means are taken as exact, so an interval ignores their sampling error."
+
+
+def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
+    censoring_terms = arms.sample.roles.censoring
+    ending = ", but for what the model allows." if is_doubted else "."
+    if censoring_terms:
+        loss_model = "Cox" if arms.measure.is_timed else "logistic"
+        return (
+            "Loss to follow-up is assumed to be independent of the outcome and of any hidden confounder, given the "
+            f"arm and the terms {censoring_terms}{ending} Complete observations are weighted by a {loss_model} model "
+            "of it."
+        )
+    if arms.measure.is_timed:
+        return f"Censoring is assumed to be independent of the time and of the covariates within each arm{ending}"
+    return ""
