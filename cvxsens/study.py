@@ -42,6 +42,7 @@ from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.setup import set_up
 from cvxsens.arms.stage import chosen_stage
 from cvxsens.arms.statistics import Statistic
+from cvxsens.arms.strategies import checked_panel
 from cvxsens.arms.transport import Target
 from cvxsens.arms.view import SIGNS, Side
 from cvxsens.data.labels import Labels
@@ -121,6 +122,12 @@ class Study(Printable):
     labels : mapping, optional
         From a column to the words that stand for it in titles, axes and printed tables. A column whose label is None
         or empty keeps its name.
+    panel : (column name, column name), optional
+        The person and the time, in a table with one row for each person and period. An arm is then a strategy of
+        treatment over time, and an observation is a person. Formulas, queries and rules read a period's row, in which
+        ``lag(x, k=1)`` is the person's value ``k`` periods before, or 0 before the first. The outcome is that of a
+        person's last row; with ``event`` it is the time at which each row ends. ``among`` reads the first row, and
+        ``missing="drop"`` drops whole people.
 
     Raises
     ------
@@ -160,6 +167,7 @@ class Study(Printable):
         event: Hashable | None = None,
         censoring: TermsLike | None = None,
         labels: Mapping[Hashable, str] | None = None,
+        panel: tuple[Hashable, Hashable] | None = None,
     ) -> None:
         if not isinstance(labels, Mapping | None):
             raise ModelError(f"labels must be a dict from columns to their words, not {labels!r}.")
@@ -174,6 +182,7 @@ class Study(Printable):
             event=event,
             censoring=None if censoring is None else Terms.of(censoring),
             labels=Labels.of(labels or {}),
+            panel=checked_panel(panel),
         )
         arms, resolved = set_up(
             data,
@@ -220,7 +229,7 @@ class Study(Printable):
         """The fitted scores of the observations analysed, under the table's index.
 
         A Series of the probability of being treated, or of responding. If no level is the treated one, a DataFrame
-        with a column for each level. Balancing weights have no scores.
+        with a column for each level. Balancing weights have no scores. A panel has the scores of its rows.
         """
         return scores.scores(self._arms)
 
@@ -737,7 +746,8 @@ class Study(Printable):
         -------
         DataFrame
             By ``level`` and ``term``: the ``target`` mean, ``mean_before`` and ``mean_after``, and their differences
-            from the target, ``before`` and ``after``, in standard deviations of the whole sample.
+            from the target, ``before`` and ``after``, in standard deviations of the whole sample. A panel has these
+            for each ``period``, under that period's own weights.
 
         Examples
         --------
@@ -747,7 +757,7 @@ class Study(Printable):
         """
         return balance.balance_table(self._arms, chosen_stage(stage, self._arms.sample))
 
-    def plot_balance(self, ax: Axes | None = None, *, stage: str | None = None) -> Axes:
+    def plot_balance(self, ax: Axes | None = None, *, stage: str | None = None, period: Hashable | None = None) -> Axes:
         """Plot each term's standardised difference from the target population, before and after the nominal weights.
 
         Unlike `balance`, it has a row for a factor's reference level, and for every cell of an interaction. A factor
@@ -758,6 +768,8 @@ class Study(Printable):
         ax : Axes, optional
         stage : str, optional
             As in `balance`.
+        period : optional
+            In a panel, the one time to show, with each term named. By default all the periods are side by side.
 
         Returns
         -------
@@ -768,6 +780,8 @@ class Study(Printable):
         names = {group.level: group.name for group in self._arms.groups}
         sample = self._arms.sample
         frame = balance.balance_table(self._arms, chosen_stage(stage, sample), every_level=True)
+        if period is not None:
+            frame = balance.in_period(frame, period)
         return plot_balance(frame, names, sample.roles.labels, ax)
 
     def problem(self, model: ConstraintSet, level: Hashable, side: str) -> cp.Problem:

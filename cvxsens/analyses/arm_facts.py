@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxsens.analyses.periods import period_facts
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import HorizonMeasure, cause_of
 from cvxsens.arms.stage import PRODUCT, TREATMENT, StageName
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
 from cvxsens.data.events import event_code
+from cvxsens.data.people import People
 from cvxsens.endpoints.answer import Answer
 from cvxsens.results.context import ArmFacts, EventCounts
 from cvxsens.solve.solution import Status
@@ -27,6 +29,8 @@ def arm_facts(arms: Arms, answers: Sequence[Answer], is_fitted: bool) -> tuple[A
             facts = nominal_facts(arms, group, is_fitted)
         else:
             facts = _extreme_facts(arms, place, answers)
+        if is_fitted and isinstance(arms.sample, People):
+            facts = replace(facts, periods=period_facts(arms, arms.sample, group))
         every_arm.append(_with_events(arms, group, facts, is_fitted))
     return tuple(every_arm)
 

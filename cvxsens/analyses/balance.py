@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,20 +14,42 @@ from scipy import special
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.measures import OutcomeMean
+from cvxsens.arms.periods import steps_of
 from cvxsens.arms.question import Question
-from cvxsens.arms.stage import FOLLOW_UP, SELECTION, StageName, default_stage, stages_of
-from cvxsens.arms.view import design_of
-from cvxsens.arrays import Bools, Floats, effective_size
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, StageName, default_stage, stages_of
+from cvxsens.arms.target import TargetPopulation
+from cvxsens.arrays import Bools, Floats, Ints, effective_size
 from cvxsens.containers import grouped
 from cvxsens.data.design import Design
+from cvxsens.data.draws import Group
+from cvxsens.data.panel_rows import PanelRows
+from cvxsens.data.people import People
 from cvxsens.endpoints.requirements import require_one_horizon
-from cvxsens.errors import listing, python_only
+from cvxsens.errors import ModelError, listing, python_only, suggestion
+from cvxsens.nuisance.periods import follow_up_terms
 
 _TOLERATED = 0.1
 """The usual limit on a standardised difference."""
 
 _AGREED = _TOLERATED / 10
 """Arms whose standardised means are this close agree with each other."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Passage:
+    """Those of a group who ``reached`` a stage, those who ``passed`` it, and the combined weights of the latter."""
+
+    group: Group
+    stage: StageName
+    reached: TargetPopulation
+    passed: Ints
+    weights: Floats
+    is_weighted: bool = True
+
+    @classmethod
+    def of(cls, arm: ArmData) -> _Passage:
+        weights = arm.sample_weights * arm.nominal
+        return cls(arm.group, arm.stage.name, arm.target, arm.observations, weights, arm.stage.is_weighted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +62,13 @@ class StandardMeans:
 
     @classmethod
     def of(cls, arm: ArmData, design: Design) -> StandardMeans:
-        terms = design.standard[arm.observations]
-        sample_weights = arm.sample.sample_weights[arm.observations]
-        combined_weights = arm.sample_weights * arm.nominal
-        totals = np.array([arm.target.totals(design.standard), sample_weights @ terms, combined_weights @ terms])
+        return cls.at(_Passage.of(arm), design)
+
+    @classmethod
+    def at(cls, passage: _Passage, design: Design) -> StandardMeans:
+        terms = design.standard[passage.passed]
+        sample_weights = passage.reached.table.sample_weights[passage.passed]
+        totals = np.array([passage.reached.totals(design.standard), sample_weights @ terms, passage.weights @ terms])
         # The first term is the constant, so its total is the sum of the weights.
         target, before, after = totals[:, 1:] / totals[:, :1]
         return cls(target, before, after)
@@ -68,33 +93,66 @@ def balance_table(arms: Arms, stage: str, every_level: bool = False) -> pd.DataF
     With ``every_level`` the factors' reference levels have rows too.
     """
     arms.fits.require_fitted()
-    tables = []
-    for arm in _arms_at(arms, stage):
-        design = design_of(arm, None)
-        if every_level:
-            design = _with_every_level(design)
-        if arm.stage.is_weighted:
-            tables.append(_table(arm, design))
-    return pd.concat(tables, ignore_index=True)
+    design = _design_at(arms, stage)
+    if every_level:
+        design = _with_every_level(design)
+    return pd.concat(
+        [_table(passage, design) for passage in _passages(arms, stage) if passage.is_weighted], ignore_index=True
+    )
 
 
-def _arms_at(arms: Arms, stage: str) -> list[ArmData]:
+def in_period(table: pd.DataFrame, period: Hashable) -> pd.DataFrame:
+    """One period's rows of a panel's table of balance."""
+    if "period" not in table:
+        raise ModelError("period picks one of a panel's periods, and this stage has none. Leave it out.")
+    is_chosen = table["period"] == period
+    if not is_chosen.any():
+        raise ModelError(
+            f"There is no period {period!r} with terms to balance. {suggestion(period, table['period'].unique())}"
+        )
+    return table[is_chosen].drop(columns="period")
+
+
+def _design_at(arms: Arms, stage: str) -> Design:
+    if stage == SELECTION:
+        return arms.everyone.covariates
+    rows = arms.fits.recipe.rows
+    if stage == TREATMENT:
+        return rows.covariates
+    return rows.design(follow_up_terms(rows) if isinstance(rows, PanelRows) else rows.roles.censoring)
+
+
+def _passages(arms: Arms, stage: str) -> list[_Passage]:
     """Each arm at a stage, with all who passed it, whether or not they were lost later."""
+    if isinstance(arms.sample, People) and stage != SELECTION:
+        return list(_in_each_period(arms, arms.sample, stage))
     if stage == FOLLOW_UP:
         require_one_horizon(arms, "The balance of follow-up")
         passed = arms.asking(Question(arms.population, arms.measure))
     else:
         passed = whole_arms(arms)
-    return [passed.one(group).at(StageName(stage)) for group in arms.groups]
+    return [_Passage.of(passed.one(group).at(StageName(stage))) for group in arms.groups]
 
 
-def _table(arm: ArmData, design: Design) -> pd.DataFrame:
+def _in_each_period(arms: Arms, people: People, stage: str) -> Iterator[_Passage]:
+    """Each has just its own period's weights, which are to make those who passed it resemble all who reached it."""
+    rows = people.rows
+    for group in arms.groups:
+        for step in steps_of(people, group.code, arms.population.kept):
+            passed = step.reached[step.has_passed]
+            if step.name.kind == stage and len(passed):
+                weights = rows.sample_weights[passed] / step.chances(arms.fits)[0, passed]
+                reached = TargetPopulation(rows, step.reached, rows.sample_weights)
+                yield _Passage(group, step.name, reached, passed, weights)
+
+
+def _table(passage: _Passage, design: Design) -> pd.DataFrame:
     every_centre, every_sd = design.moments
     centre = every_centre[design.varying]
     sd = every_sd[design.varying]
-    means = StandardMeans.of(arm, design)
+    means = StandardMeans.at(passage, design)
     columns = {
-        "level": [arm.group.level] * len(sd),
+        "level": [passage.group.level] * len(sd),
         "term": design.standard_names[1:],
         "target": centre + sd * means.target,
         "mean_before": centre + sd * means.before,
@@ -102,7 +160,13 @@ def _table(arm: ArmData, design: Design) -> pd.DataFrame:
         "before": means.gap_before,
         "after": means.gap_after,
     }
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    rows = passage.reached.table
+    if not isinstance(rows, PanelRows):
+        return table
+    # The time and the earlier treatments are the same for all who reached a period, and so need no balancing.
+    varies = np.ptp(design.standard[passage.reached.observations, 1:], axis=0) > 0
+    return table[varies].assign(period=rows.table.periods[rows.period[passage.passed[0]]])
 
 
 def _with_every_level(design: Design) -> Design:
@@ -154,15 +218,15 @@ def imbalance_notes(arms: Arms) -> list[str]:
 
 
 def _imbalance_at(arms: Arms, stage: str) -> list[str]:
-    table = arms.everyone if stage == SELECTION else arms.sample
-    design = _with_every_level(table.covariates)
+    design = _with_every_level(_design_at(arms, stage))
     if not len(design.varying):
         return []
-    every_arm = _arms_at(arms, stage)
+    passages = _passages(arms, stage)
     plot = "plot_balance()" if stage == default_stage(arms.sample) else f"plot_balance(stage={stage!r})"
-    every_means = [StandardMeans.of(arm, design) for arm in every_arm]
+    every_means = [StandardMeans.at(passage, design) for passage in passages]
     spread_between_arms = np.ptp([means.after for means in every_means], axis=0)
-    arms_agree = (spread_between_arms <= _AGREED) & (len(every_arm) > 1)
+    n_periods = len({passage.stage for passage in passages})
+    arms_agree = (spread_between_arms <= _AGREED) & (len(passages) > 1) & (n_periods == 1)
 
     def listed(gaps: Floats, is_listed: Bools) -> str:
         """The chosen terms with their gaps, the largest first."""
@@ -171,31 +235,33 @@ def _imbalance_at(arms: Arms, stage: str) -> list[str]:
         terms = [term for term in np.argsort(-gaps) if is_listed[term]]
         return listing([f"{label(names[term])} ({gaps[term]:.2f})" for term in terms], 4)
 
-    notes: list[str] = []
+    notes: dict[Group, str] = {}
     shifted = ""
-    for arm, means in zip(every_arm, every_means, strict=True):
+    for passage, means in zip(passages, every_means, strict=True):
         gaps = np.abs(means.gap_after)
-        is_large = gaps > _least_large_gap(arm, n_terms=len(gaps))
+        is_large = gaps > _least_large_gap(passage, n_terms=len(gaps) * n_periods)
         shifted = shifted or listed(gaps, is_large & arms_agree)
         unbalanced = listed(gaps, is_large & ~arms_agree)
-        if unbalanced:
-            notes.append(
-                f"The nominal weights do not balance the covariates. In {arm.group.label} the standardised difference "
+        if unbalanced and passage.group not in notes:  # In a panel, the first period at fault speaks for the others.
+            where = ", at ".join(filter(None, [passage.group.label, passage.stage.period]))
+            notes[passage.group] = (
+                f"The nominal weights do not balance the covariates. In {where} the standardised difference "
                 f"from the target population is large for {unbalanced}. The estimate is then biased even with "
                 "no hidden confounding: transform those covariates, or use more flexible or balancing weights."
                 + python_only(f" See study.{plot}.")
             )
     # Overlap weights define their own population, so for them it is enough that the arms agree.
-    if shifted and arms.population.tilt is None:
-        notes.append(
-            f"The weighted arms agree with each other on {shifted}, but differ from the target population by those "
-            "standardised differences. The estimate is for the population that the weighted arms resemble."
-        )
-    return notes
+    if not shifted or arms.population.tilt is not None:
+        return list(notes.values())
+    of_shift = (
+        f"The weighted arms agree with each other on {shifted}, but differ from the target population by those "
+        "standardised differences. The estimate is for the population that the weighted arms resemble."
+    )
+    return [*notes.values(), of_shift]
 
 
-def _least_large_gap(arm: ArmData, n_terms: int) -> float:
+def _least_large_gap(passage: _Passage, n_terms: int) -> float:
     """The usual limit, or if it is greater, the gap that chance would give any of the terms once in twenty samples."""
-    size = effective_size(arm.sample_weights * arm.nominal)
+    size = effective_size(passage.weights)
     critical_value = special.ndtri(1 - 0.025 / n_terms)  # With Bonferroni's correction.
     return float(max(_TOLERATED, critical_value / np.sqrt(size)))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,8 +15,10 @@ from cvxsens.analyses.context import describe
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT
-from cvxsens.arrays import Floats
+from cvxsens.arrays import Bools, Floats
 from cvxsens.data.design import Design
+from cvxsens.data.panel_rows import PanelRows
+from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError, argument, warned
@@ -37,10 +40,10 @@ def calibrate(arms: Arms, estimand: Estimand, by: str, stage: str) -> Calibratio
     if not moves.by_term:
         raise ModelError("calibrate leaves out each covariate in turn, and this study has none.")
     rows = []
-    for name, move in moves.by_term.items():
-        odds_ratios = np.exp(np.abs(move))
-        median, p95 = _quantiles(odds_ratios, moves.sample_weights, [0.5, 0.95])
-        rows.append({"term": name, "median": median, "p95": p95, "max": odds_ratios.max()})
+    for (name, move), (period, members) in itertools.product(moves.by_term.items(), _by_period(moves)):
+        odds_ratios = np.exp(np.abs(move[members]))
+        median, p95 = _quantiles(odds_ratios, moves.table.sample_weights[moves.rows][members], [0.5, 0.95])
+        rows.append({"term": name, "median": median, "p95": p95, "max": odds_ratios.max(), **period})
     notes = ["This is a guide, not a bound: a hidden confounder may be stronger than any that was measured."]
     context = describe(arms, estimand, None, [*notes, *moves.notes])
     return Calibration(_frame=pd.DataFrame(rows), _context=context, _odds_of=moves.odds_of)
@@ -50,9 +53,19 @@ class _Moves(NamedTuple):
     """How far leaving out each term moves the log odds of some observations."""
 
     by_term: dict[str, Floats]
-    sample_weights: Floats
+    table: Sample
     odds_of: str
+    rows: Bools | slice = slice(None)
+    """Those observations, if they are not the whole table."""
     notes: Sequence[str] = ()
+
+
+def _by_period(moves: _Moves) -> list[tuple[dict[str, Hashable], Bools | slice]]:
+    """The observations of each period, with the column that names it. Outside a panel they are all together."""
+    if not isinstance(moves.table, PanelRows):
+        return [({}, slice(None))]
+    periods = moves.table.period[moves.rows]
+    return [({"period": moves.table.table.periods[period]}, periods == period) for period in np.unique(periods)]
 
 
 def _moves_by_refitting(design: Design, by: str, log_odds: Callable[[Design], Floats]) -> dict[str, Floats]:
@@ -65,6 +78,8 @@ def _moves_by_refitting(design: Design, by: str, log_odds: Callable[[Design], Fl
 
 def _of_treatment(arms: Arms, by: str) -> _Moves:
     recipe = replace(arms.fits.recipe, stacked=None)
+    if isinstance(recipe.sample, People):
+        recipe = replace(recipe, sample=arms.fits.recipe.period_models.modelled_rows)
     sample = recipe.sample
     notes = []
     if not models_scores(recipe.weighting):
@@ -83,7 +98,7 @@ def _of_treatment(arms: Arms, by: str) -> _Moves:
         notes += warned([note])
     else:
         by_term = _moves_by_refitting(sample.covariates, by, partial(_log_odds_of_own_arm, recipe))
-    return _Moves(by_term, sample.sample_weights, "an observation's arm", notes)
+    return _Moves(by_term, sample, "an observation's arm", notes=notes)
 
 
 def _of_selection(arms: Arms, by: str) -> _Moves:
@@ -96,20 +111,20 @@ def _of_selection(arms: Arms, by: str) -> _Moves:
             raise selection.failures[0].with_traceback(None)
         return np.log(np.maximum(selection.weights[0], _LEAST_SCORE))
 
-    return _Moves(
-        _moves_by_refitting(stacked.covariates, by, log_odds), arms.sample.sample_weights, "being in the study"
-    )
+    return _Moves(_moves_by_refitting(stacked.covariates, by, log_odds), arms.sample, "being in the study")
 
 
 def _of_follow_up(arms: Arms, by: str) -> _Moves:
     """The odds are those of the complete observations that could have been lost, since only they have any."""
     require_one_horizon(arms, "Calibrating follow-up")
-    loss = arms.measure.loss
-    if loss is None or loss.model is None:
-        raise ModelError("calibrate leaves out each term of " + argument("censoring") + " in turn, and there are none.")
-    model = loss.model
+    model = None if arms.measure.loss is None else arms.measure.loss.model
     draws = arms.fits.draws
-    could_be_lost = loss.is_complete & (model.chances(draws)[0][0] < 1)
+    if isinstance(arms.sample, People):
+        model = arms.fits.recipe.period_models.of_follow_up
+        draws = draws.of(arms.fits.recipe.period_models.rows_at_risk)
+    if model is None:
+        raise ModelError("calibrate leaves out each term of " + argument("censoring") + " in turn, and there are none.")
+    could_be_lost = ~model.lost & (model.chances(draws)[0][0] < 1)
     if not could_be_lost.any():
         raise ModelError("No one was lost to follow-up, so there are no odds to calibrate.")
 
@@ -119,8 +134,7 @@ def _of_follow_up(arms: Arms, by: str) -> _Moves:
             raise failures[0].with_traceback(None)
         return np.log(np.maximum(1 / chances[could_be_lost] - 1, _LEAST_SCORE))
 
-    sample_weights = arms.sample.sample_weights[could_be_lost]
-    return _Moves(_moves_by_refitting(model.design, by, log_odds), sample_weights, "staying in follow-up")
+    return _Moves(_moves_by_refitting(model.design, by, log_odds), draws.sample, "staying in follow-up", could_be_lost)
 
 
 _MOVES_AT = {SELECTION: _of_selection, TREATMENT: _of_treatment, FOLLOW_UP: _of_follow_up}
@@ -143,7 +157,8 @@ def _log_odds_of_own_arm(recipe: Recipe, design: Design) -> Floats:
         scores = cross_fitted_scores(recipe.weighting, Training.of(sample, design))
     else:
         reduced = sample.with_covariates(design)
-        reduced_recipe = replace(recipe, sample=reduced, groups=every_level(reduced), outcome_model=None)
+        groups = () if isinstance(sample, PanelRows) else every_level(reduced)  # A history may settle a treatment.
+        reduced_recipe = replace(recipe, sample=reduced, groups=groups, outcome_model=None)
         scores = Fits.of_full_sample(reduced_recipe).nominal.full_scores()
     return _log_odds(sample, scores)
 

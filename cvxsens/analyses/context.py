@@ -15,6 +15,7 @@ from cvxsens.analyses.set_cautions import set_cautions
 from cvxsens.analyses.stage_notes import stage_notes
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.data.people import People
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError
 from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import warned
@@ -58,6 +59,7 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
         arms=arm_facts(arms, answers, is_fitted),
         notes=every_note,
         question=_question(arms),
+        n_periods=len(sample.rows.by_period) if isinstance(sample, People) else None,
     )
 
 
@@ -93,7 +95,7 @@ def _weighting_words(arms: Arms, is_fitted: bool) -> str:
     recipe = arms.fits.recipe
     roles = arms.sample.roles
     if is_fitted:
-        phrases = [describe_weights(recipe.weighting, arms.sample)] if arms.sample.has_several_arms else []
+        phrases = [describe_weights(recipe.weighting, recipe.rows)] if arms.sample.has_several_arms else []
         if recipe.stacked is not None:
             phrases.append(f"selection by {selection_words(recipe.stacked)}")
     else:
@@ -118,6 +120,7 @@ def _question(arms: Arms) -> dict[str, str]:
         "event": roles.event,
         "censoring": roles.censoring,
         "target's terms": roles.selection,
+        "panel": roles.panel,
         "cluster": roles.cluster,
         "strata": roles.strata,
         "weights": recipe.weighting,

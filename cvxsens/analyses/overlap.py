@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from cvxsens.analyses.arm_facts import members_of, nominal_facts
+from cvxsens.analyses.periods import model_cautions, weight_cautions
 from cvxsens.arms.build import Arms
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
+from cvxsens.data.people import People
 from cvxsens.errors import OverlapWarning, argument, warned
 
 _SMALL_SCORE = 0.01
@@ -23,12 +25,16 @@ _SAME_SCORE = 1e-6
 def warn_of_overlap(arms: Arms) -> list[str]:
     """Warn where the nominal weights rest on few observations, or on none. Return the words for the summary."""
     cautions = [*arms.fits.nominal.cautions, _miscalibration(arms)]
-    in_study = arms.without_target()
-    for group in arms.fits.recipe.weighted:
-        cautions.append(_few_observations(in_study, group) or _no_common_support(in_study, group))
+    if isinstance(arms.sample, People):
+        cautions += weight_cautions(arms, arms.sample)
+    else:
+        in_study = arms.without_target()
+        for group in arms.fits.recipe.weighted:
+            cautions.append(_few_observations(in_study, group) or _no_common_support(in_study, group))
     if arms.fits.recipe.stacked is not None:
         cautions.append(_far_from_target(arms))
-    return warned(cautions, OverlapWarning)
+    of_models = model_cautions(arms, arms.sample) if isinstance(arms.sample, People) else []
+    return warned(of_models) + warned(cautions, OverlapWarning)
 
 
 def _few_observations(arms: Arms, group: Group) -> str:

@@ -12,8 +12,9 @@ from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import every_level
 from cvxsens.arms.question import Question
 from cvxsens.arms.setup import require_scores
-from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, StageName, require_stage
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, require_stage
 from cvxsens.arrays import Floats
+from cvxsens.data.people import People
 from cvxsens.data.treatment import find_level
 from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError
@@ -22,12 +23,15 @@ from cvxsens.results.plots import Axes
 
 def _fitted(arms: Arms) -> Floats:
     require_stage(TREATMENT, arms.sample, "The propensity")
+    if isinstance(arms.sample, People):
+        arms.fits.require_fitted()
+        return arms.fits.periods.scores
     require_scores(arms.fits.recipe, "Showing the propensity")
     return arms.fits.nominal.full_scores()
 
 
 def scores(arms: Arms) -> pd.Series | pd.DataFrame:
-    sample = arms.sample
+    sample = arms.fits.recipe.rows
     fitted = _fitted(arms).copy()
     if sample.treated is not None:
         return pd.Series(fitted[sample.treated], sample.table.index, name="propensity")
@@ -75,13 +79,18 @@ def _of_follow_up(arms: Arms) -> _Picture:
     plain = arms.asking(Question(arms.population, arms.measure))
     groups: dict[str, tuple[Floats, Floats, Floats]] = {}
     for group in arms.groups:
-        arm = plain.one(group).at(StageName(FOLLOW_UP))
-        groups[group.name] = (1 / arm.nominal, arms.sample.sample_weights[arm.observations], np.ones(len(arm)))
-    return _Picture(groups, "Fitted probability of being complete, among those who were", "Follow-up by arm")
+        arm = plain.one(group)
+        stages = [arm.at(stage.name) for stage in arm.stages if stage.name.kind == FOLLOW_UP]
+        chances = np.concatenate([1 / at_stage.nominal for at_stage in stages])
+        sample_weights = np.concatenate([at_stage.sample.sample_weights[at_stage.observations] for at_stage in stages])
+        groups[group.name] = (chances, sample_weights, np.ones(len(chances)))
+    return _Picture(
+        groups, "Fitted probability of staying in follow-up, among those whose outcome was seen", "Follow-up by arm"
+    )
 
 
 def _of_treatment(arms: Arms, treatment_level: Hashable | None) -> _Picture:
-    sample = arms.sample
+    sample = arms.fits.recipe.rows
     fitted = _fitted(arms)
     groups = every_level(sample)
     code = sample.treated
@@ -100,7 +109,7 @@ def _of_treatment(arms: Arms, treatment_level: Hashable | None) -> _Picture:
     by_arm = {}
     for group in groups:
         members = group.observations
-        by_arm[group.name] = (shown[members], sample.sample_weights[members], shares[members])
+        by_arm[group.name] = (shown[members], sample.sample_weights[members], shares[sample.owners(members)])
     return _Picture(by_arm, words, "Propensity scores by arm")
 
 

@@ -24,6 +24,10 @@ def require_supported(arms: Arms) -> None:
     subject = argument("doubly_sharp", python="doubly_sharp")
     or_balance = "or use " + argument("quantile_balancing", python="sweep(QuantileBalancing, ...)") + "."
     bootstrap = argument("odds_ratio", python="sweep(OddsRatio, ...)") + " with " + argument("n_boot", python="n_boot")
+    if arms.sample.roles.panel is not None:
+        raise ModelError(
+            subject + " is for one treatment, and a panel has one in each period. Leave the panel out, " + or_balance
+        )
     if arms.fits.recipe.stacked is not None:
         raise ModelError(
             subject + " cannot serve a target: its interval would ignore the error in the odds of being in the study. "

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from cvxsens.arms.build import Arms
 from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION, TREATMENT, stages_of
+from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.endpoints.answer import Answer
 
@@ -15,6 +16,7 @@ def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
     in_any = {kind for kinds in doubted for kind in kinds}
     notes = [
         _doubted_and_fitted(arms.sample, doubted),
+        _on_periods(arms.sample) if in_any & {TREATMENT, FOLLOW_UP} else "",
         _on_selection(arms, is_doubted=bool(in_any & {SELECTION, OVERALL})),
         _on_follow_up(arms, is_doubted=bool(in_any & {FOLLOW_UP, OVERALL})),
     ]
@@ -50,6 +52,15 @@ def _in_words(kinds: Sequence[str], sample: Sample) -> str:
     return " and for ".join(words[kind] for kind in kinds)
 
 
+def _on_periods(sample: Sample) -> str:
+    if not isinstance(sample, People) or len(sample.rows.by_period) < 2:
+        return ""
+    return (
+        f"A set holds in each of the {len(sample.rows.by_period)} periods, so what it allows compounds. A gamma for "
+        "each period is not one for the whole course."
+    )
+
+
 def _on_selection(arms: Arms, is_doubted: bool) -> str:
     stacked = arms.fits.recipe.stacked
     if stacked is None:
@@ -64,6 +75,15 @@ def _on_selection(arms: Arms, is_doubted: bool) -> str:
 def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
     censoring_terms = arms.sample.roles.censoring
     ending = ", but for what the model allows." if is_doubted else "."
+    if isinstance(arms.sample, People):
+        given = (
+            f"the period's treatment and the terms {censoring_terms}" if censoring_terms else "the period's treatment"
+        )
+        note = (
+            "Loss to follow-up after each period is assumed to be independent of the outcome and of any hidden "
+            f"confounder, given {given}{ending} Those who stay are weighted by a logistic model of it."
+        )
+        return note if arms.sample.has_follow_up else ""
     if censoring_terms:
         loss_model = "Cox" if arms.measure.is_timed else "logistic"
         return (

@@ -78,7 +78,7 @@ def _from_table(table: pd.DataFrame, arm: ArmData, name: StageName, side: Side) 
                 "same stages, or a dict from each stage's name to its weights."
             )
     is_in_arm = table["level"] == arm.group.level
-    weights = table[column] if len(table) == _in_study(arm).sample.n else table.loc[is_in_arm, column]
+    weights = table[column] if arm.sample.roles.panel is None else table.loc[is_in_arm, column]
     return aligned(weights, [_in_study(arm)])[arm.group.code][arm.stage_named(name).columns]
 
 

@@ -94,7 +94,7 @@ class SolvedRows:
         intervals = []
         remarks = []
         general_notes = []
-        for batch in _batches(rows, arms.sample.n):
+        for batch in _batches(rows, arms.fits.recipe.n_rows):
             answers = [row.answer for row in batch]
             contexts.append(describe(arms, estimand, answers))
             batch_intervals = Bootstrap(answers[0].arms, options).intervals(answers)

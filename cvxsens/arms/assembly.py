@@ -10,6 +10,7 @@ import numpy as np
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.coefficients import PointCoefficients, StatedCoefficients, least_squares, with_signs
 from cvxsens.arms.follow_up import FollowUpFit
+from cvxsens.arms.periods import PeriodsFit
 from cvxsens.arms.populations import Population
 from cvxsens.arms.question import Question
 from cvxsens.arms.sample_weights import SampleWeights
@@ -18,6 +19,7 @@ from cvxsens.arms.stage import SELECTION, TREATMENT, Stage, StageName
 from cvxsens.arms.target import TargetPopulation
 from cvxsens.arrays import Bools, Floats, Ints, row_dots, row_sums
 from cvxsens.data.draws import Group
+from cvxsens.data.people import People
 from cvxsens.errors import CvxsensError
 from cvxsens.nuisance.fits import Fits
 from cvxsens.nuisance.outcome import Adjusted
@@ -39,10 +41,12 @@ class Assembler:
     fits: Fits
     full_sample_fits: Fits
     question: Question
-    follow_up: FollowUpFit | None
+    later_stages: FollowUpFit | PeriodsFit | None
 
     @classmethod
     def of(cls, fits: Fits, full_sample_fits: Fits, question: Question) -> Assembler:
+        if isinstance(fits.recipe.sample, People):
+            return cls(fits, full_sample_fits, question, PeriodsFit(fits.recipe.sample, fits))
         loss = question.measure.loss
         return cls(fits, full_sample_fits, question, None if loss is None else FollowUpFit(loss, fits.draws))
 
@@ -123,7 +127,7 @@ class Assembler:
 
         failures: dict[int, CvxsensError] = {}
         if question.population.words or question.coefficients:
-            is_empty = is_lacking | (row_sums(arm.sample_weights) == 0) | (arm.size == 0)
+            is_empty = is_lacking | (row_sums(arm.source.sample_weights) == 0) | (arm.size == 0)
             failures = dict.fromkeys(np.flatnonzero(is_empty).tolist(), question.empty_arm_error(group.label))
         if question.needs_nominal:
             failures.update(self.fits.nominal.failures)
@@ -134,8 +138,8 @@ class Assembler:
         if failures:
             arm = replace(arm, failures=failures)
 
-        if self.follow_up is not None and len(arm):
-            arm = self.follow_up.added_to(arm, group.label + question.population.suffix)
+        if self.later_stages is not None and len(arm):
+            arm = self.later_stages.added_to(arm, group.label + question.population.suffix)
         return _with_stand_ins(arm) if arm.failures else arm
 
     def _up_to_treatment(

@@ -14,8 +14,9 @@ from cvxsens.arms.measures import Measure, RiskMeasure, cause_of
 from cvxsens.arms.populations import Population
 from cvxsens.arms.question import Question
 from cvxsens.arrays import Floats, Ints
-from cvxsens.data.draws import Group
-from cvxsens.errors import CvxsensError
+from cvxsens.data.draws import Draws, Group
+from cvxsens.data.people import People
+from cvxsens.errors import CvxsensError, DataError, ModelError, argument
 from cvxsens.nuisance.fits import Fits
 
 
@@ -79,11 +80,30 @@ class Arms:
 
     def asking(self, question: Question) -> Arms:
         """The arms for another question about the same resamples."""
-        return Arms(self.fits, question, self._assembler.serving(question))
+        recipe = question.recipe
+        if recipe is None or recipe is self.fits.recipe:
+            return Arms(self.fits, question, self._assembler.serving(question))
+        fits = Fits(recipe, Draws(recipe.sample, recipe.groups, self.fits.draws.seed, self.fits.draws.numbers))
+        full_sample_fits = fits if fits.draws.is_full else Fits.of_full_sample(recipe)
+        return Arms(fits, question, Assembler.of(fits, full_sample_fits, question))
 
     def risks_at(self, time: float) -> Arms:
         """The same arms, with the risk by that time as their measure and with no coefficients."""
-        return self.asking(Question(self.population, RiskMeasure.of(self.sample, time, cause_of(self.measure))))
+        if not isinstance(self.sample, People):
+            return self.asking(Question(self.population, RiskMeasure.of(self.sample, time, cause_of(self.measure))))
+        horizon = self.sample.rows.horizon
+        if horizon is not None and time > horizon * (1 + 1e-6):
+            raise ModelError(
+                f"The time {time:g} is past the study's horizon, {horizon:g}, where a panel's rows are cut off. Give "
+                "the statistic a later horizon.",
+                argument="times",
+            )
+        people = self.sample.up_to(time)
+        groups = tuple(Group.of(people, group.code, group.label, None) for group in self.groups)
+        recipe = replace(self.fits.recipe, sample=people, groups=groups)
+        return self.asking(
+            Question(self.population, RiskMeasure.of(people, time, cause_of(self.measure)), recipe=recipe)
+        )
 
     def of_groups(self, groups: tuple[Group, ...]) -> Arms:
         """The same study of the full sample, with other arms and with no coefficients."""
@@ -136,6 +156,13 @@ class Arms:
                 raise error
 
     def _impossibility(self, group: Group) -> CvxsensError | None:
+        if isinstance(self.sample, People) and not len(group.observations):
+            return DataError(
+                f"No one followed {group.label} in all their periods. Choose a strategy that some people follow, with "
+                + argument("policy", python="estimand=Policy(rule)")
+                + ".",
+                argument="estimand",
+            )
         if self.population.lacks(group):
             return self.question.empty_arm_error(group.label)
         if self.measure.loss is None:

@@ -71,7 +71,7 @@ class Policy:
         true and false, or a probability of treatment. It may not read the outcome or the treatment. Numbers that could
         be levels or probabilities, with different meanings, are refused.
     against : level or str, optional
-        A second rule, whose mean outcome is subtracted.
+        A second rule, whose mean outcome is subtracted. In a panel, each rule is applied to each row, and is an arm.
 
     Examples
     --------
@@ -155,13 +155,13 @@ def _of_policy(policy: Policy, sample: Sample) -> dict[int, Floats | float]:
     """Each arm's probability under the rule, less that under the other. Later levels come first, as in a contrast."""
     name = argument("policy", python=repr(policy))
     rule, *others = rules_of(policy)
-    coefficients = _chances_under(rule, sample, name)
+    coefficients = chances_under(rule, sample, name)
     for other in others:
-        coefficients -= _chances_under(other, sample, name)
+        coefficients -= chances_under(other, sample, name)
     return {code: coefficients[code] for code in reversed(range(len(sample.levels)))}
 
 
-def _chances_under(rule: Hashable, sample: Sample, name: str) -> Floats:
+def chances_under(rule: Hashable, sample: Sample, name: str) -> Floats:
     """The probability that a rule gives each observation each level, by level and observation."""
     is_expression = rule in sample.expressions
     if isinstance(rule, Terms):

@@ -13,6 +13,7 @@ from cvxsens.arms.populations import Population
 from cvxsens.arms.question import Question
 from cvxsens.arrays import Bools, Floats, without_rounding
 from cvxsens.data.draws import Group
+from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, ModelError, argument
 
@@ -148,6 +149,8 @@ def units_of_one_arm(measure: Measure) -> str:
 def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
     """The words for the effect of one level against another, or with no ``levels`` for the effects of several pairs."""
     treatment = sample.roles.labels(sample.roles.treatment)
+    if levels and isinstance(sample, People):
+        levels += " in every period"
     subject = f"effect of {treatment} ({levels})" if levels else f"effects of {treatment}"
     if isinstance(measure, OutcomeMean):
         return f"Average {subject} on {measure.words.removeprefix('mean ')}"
@@ -155,6 +158,11 @@ def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
 
 
 def arm_label(sample: Sample, code: int) -> str:
+    if isinstance(sample, People):
+        level = sample.levels[code]
+        labels = sample.roles.labels
+        is_level = level in sample.rows.levels
+        return f"the strategy {labels.level(sample.roles.treatment, level) if is_level else repr(labels(level))}"
     if not sample.has_several_arms:
         return "the study"
     if sample.roles.treatment is None:

@@ -23,7 +23,7 @@ class Loss(ABC):
     is_followed_to_the_end: Bools
     """Such an observation can stand in for any that was lost. One with an early event is complete, and cannot."""
     model: FollowUp | None
-    """It gives the chance of being complete. With none, the weighted arm's reverse Kaplan–Meier estimate does."""
+    """It gives the chance of being complete. With none, a panel's periods or a Kaplan–Meier estimate do."""
 
     @abstractmethod
     def shortfall(self, observations: Ints, arm_words: str) -> DataError | None:
@@ -40,7 +40,9 @@ class Dropout(Loss):
 
     @classmethod
     def of(cls, sample: Sample) -> Dropout:
-        model = FollowUp(sample, sample.design(sample.roles.censoring), ~sample.responded, times=None)
+        model = None
+        if sample.roles.panel is None:
+            model = FollowUp(sample, sample.design(sample.roles.censoring), ~sample.responded, times=None)
         return cls(sample, sample.responded, sample.responded, model)
 
     def shortfall(self, observations: Ints, arm_words: str) -> DataError | None:
@@ -61,7 +63,7 @@ class Censoring(Loss):
         horizon = tied_horizon(horizon, times, sample.time_errors)
         has_event = sample.events != 0
         model = None
-        if sample.roles.censoring:
+        if sample.roles.censoring and sample.roles.panel is None:
             model = FollowUp(sample, sample.design(sample.roles.censoring), ~has_event & (times < horizon), times)
         reaches_horizon = times >= horizon
         return cls(sample, has_event | reaches_horizon, reaches_horizon, model, horizon)

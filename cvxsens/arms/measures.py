@@ -180,7 +180,7 @@ def measure_of(statistic: Statistic | None, sample: Sample) -> Measure:
     if isinstance(statistic, Quantile) and roles.event is not None:
         words = _quantile_words(sample, statistic.q)
         return TimeQuantile(words, sample.outcome, None, statistic.q, is_kaplan_meier=roles.censoring is None)
-    dropout = None if roles.censoring is None else Dropout.of(sample)
+    dropout = Dropout.of(sample) if sample.has_follow_up else None
     if isinstance(statistic, Quantile):
         return QuantileMeasure(_quantile_words(sample, statistic.q), sample.outcome, dropout, statistic.q)
     return OutcomeMean.of(sample, dropout)

@@ -8,6 +8,7 @@ from cvxsens.arms.coefficients import Coefficients, EffectRegression, PointCoeff
 from cvxsens.arms.measures import Measure
 from cvxsens.arms.populations import Population
 from cvxsens.errors import DataError
+from cvxsens.nuisance.fits import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Question:
     """None unless the estimand's coefficients vary over the observations."""
     left_out: frozenset[int] = frozenset()
     """The codes of the arms whose coefficient is 0 throughout the population."""
+    recipe: Recipe | None = None
+    """A panel's fits depend on the horizon, so a question about another horizon brings its own recipe."""
 
     @property
     def regression(self) -> EffectRegression | None:

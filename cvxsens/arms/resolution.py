@@ -29,6 +29,7 @@ from cvxsens.arms.measures import Measure, OutcomeMean
 from cvxsens.arms.populations import Population
 from cvxsens.arms.question import Question
 from cvxsens.data.draws import Group
+from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.data.terms import Terms
 from cvxsens.errors import ModelError, argument
@@ -71,7 +72,9 @@ def resolve(
     named: NamedEstimand, effect: str, sample: Sample, everyone: Sample, measure: Measure, population: Population
 ) -> tuple[tuple[Group, ...], Estimand, Question]:
     """The arms, how they combine, and what is asked of each. ``everyone`` also holds any target's rows."""
-    if isinstance(named, Contrast | Policy):
+    if isinstance(named, Policy) and isinstance(sample, People):
+        comparison = _of_strategies(effect, sample, measure, population)
+    elif isinstance(named, Contrast | Policy):
         comparison = _of_coefficients(named, effect, everyone, measure, population)
     elif named in NON_RESPONSE:
         comparison = _of_non_response(named, sample, measure, population)
@@ -95,6 +98,17 @@ def _of_two_arms(name: str, sample: Sample, measure: Measure, population: Popula
     if name == "atc":
         return _Comparison(numbers, f"{words} among the controls{population.suffix}", target=control)
     return _Comparison(numbers, words + population.suffix)
+
+
+def _of_strategies(effect: str, people: People, measure: Measure, population: Population) -> _Comparison:
+    """A panel's rule, and any that it is compared against, are its only two levels."""
+    numbers = dict(zip(range(len(people.levels)), [1.0, -1.0], strict=False))
+    strategies = _versus(effect).join(arm_label(people, code) for code in numbers)
+    return _Comparison(numbers, f"The {measure.words} under {strategies}, in every period{population.suffix}")
+
+
+def _versus(effect: str) -> str:
+    return ", minus that under " if effect == "difference" else ", against that under "
 
 
 def _of_non_response(name: str, sample: Sample, measure: Measure, population: Population) -> _Comparison:
@@ -142,8 +156,7 @@ def _require_two_means(named: Contrast | Policy, effect: str, varying: StatedCoe
 
 
 def _policy_words(policy: Policy, effect: str, sample: Sample, measure: Measure) -> str:
-    versus = ", minus that under " if effect == "difference" else ", against that under "
-    return f"The {measure.words} under " + versus.join(_rule_words(rule, sample) for rule in rules_of(policy))
+    return f"The {measure.words} under " + _versus(effect).join(_rule_words(rule, sample) for rule in rules_of(policy))
 
 
 def _rule_words(rule: Hashable, sample: Sample) -> str:

@@ -11,7 +11,8 @@ from cvxsens.arms.estimands import EFFECTS, Estimand
 from cvxsens.arms.measures import Measure, OutcomeMean, measure_of
 from cvxsens.arms.populations import checked_among, population_of
 from cvxsens.arms.resolution import NamedEstimand, checked_estimand, resolve
-from cvxsens.arms.statistics import checked_statistic
+from cvxsens.arms.statistics import Quantile, checked_statistic
+from cvxsens.arms.strategies import check_pairings, people_of
 from cvxsens.arms.transport import selection_terms, stacked_with
 from cvxsens.data.query import Query
 from cvxsens.data.sample import Roles, Sample
@@ -59,7 +60,13 @@ def set_up(
         _check_carrying(named, outcome_model, weighting)
         roles = replace(roles, selection=selection_terms(for_whom.target, roles.covariates))
 
-    sample = Sample(data, _with_other_columns(roles, named, weighting, for_whom.query), drops_missing)
+    roles = _with_other_columns(roles, named, weighting, for_whom.query)
+    if roles.panel is None:
+        sample = Sample(data, roles, drops_missing)
+    else:
+        is_time_quantile = isinstance(checked, Quantile) and roles.event is not None
+        check_pairings(named, for_whom, weighting, outcome_model, is_time_quantile)
+        sample = people_of(data, roles, drops_missing, named, checked)
     stacked = None if for_whom.target is None else stacked_with(sample, for_whom.target, drops_missing)
     everyone = stacked or sample
     population = population_of(for_whom, everyone)
@@ -69,9 +76,9 @@ def set_up(
 
     if weights is not None and not sample.has_several_arms:
         raise arguments.refusal("weights", "is for a treatment or for non-response, and this study has neither.")
-    check_weights(weighting, sample, groups)
     adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
     recipe = Recipe(sample, groups, weighting, adjustment, is_stabilised, stacked)
+    check_weights(weighting, recipe.rows, groups)
     if population.tilt is not None:
         require_scores(recipe, f"Choosing {population.words}")
     arms = Arms(Fits.of_full_sample(recipe), question)

@@ -136,6 +136,8 @@ def require_stage(kind: str, sample: Sample, subject: str) -> None:
         remedy = "Name the population to carry it to, with " + argument("target", python="among=Target(...)") + "."
     elif kind == TREATMENT:
         remedy = "It has no treatment, and every outcome is known."
+    elif sample.roles.panel is not None:
+        remedy = "No one in the panel is lost before their outcome is seen."
     elif sample.roles.treatment is None:
         remedy = "Its missing outcomes are the non-response, which is the stage 'treatment'."
     else:

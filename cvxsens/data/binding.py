@@ -17,7 +17,7 @@ import patsy.builtins
 from cvxsens.data.operators import Value
 from cvxsens.data.syntax import column_named_by, deep_recursion, method_of, syntax_tree
 from cvxsens.data.table import Table
-from cvxsens.errors import DataError
+from cvxsens.errors import DataError, argument
 
 Purpose = Literal["term", "value", "query"]
 """A factor of a formula; an outcome, an event, a coefficient or a rule; or a query that picks observations."""
@@ -206,6 +206,9 @@ class _Binder(ast.NodeTransformer):
             return self._column(node, quoted)
         if not isinstance(node.func, ast.Name) or node.func.id in self._local_names:
             return self.generic_visit(node)
+        lag = self._table.lag_named_by(node, self._callers_names) if node.func.id == "lag" else None
+        if lag is not None:
+            return self._column(node, lag)
         self.functions[node.func.id] = self._function(node.func.id)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -257,8 +260,10 @@ class _Binder(ast.NodeTransformer):
         if name in _MATHEMATICS and self._purpose != "term":
             return getattr(np, name)
         hint = "Define it before this call."
-        if name in _FROM_R:
+        if name == "lag":
+            hint = "It reads an earlier period, so it needs " + argument("panel") + "."
+        elif name in _FROM_R:
             hint = f"Did you mean {_FROM_R[name]}?"
         elif hasattr(np, name):
             hint = f"Did you mean np.{name}?"
-        raise DataError(f"{self._text} calls {name}, which is not a known function. {hint}")
+        raise DataError(f"{self._text} calls {name}, which is not a known function. " + hint)

@@ -35,7 +35,7 @@ class Design:
     sample_weights: Floats
     gaps: Mapping[Hashable, Bools] = field(default_factory=dict)
     """For each of the table's columns with missing values, the observations that are NaN here because of it."""
-    categorical_terms: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+    categorical_terms: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)
     """The factors' values by name, for each term whose columns may not show all of its levels."""
 
     @cached_property
@@ -81,6 +81,20 @@ class Design:
         is_major = sizes[largest_first] >= 0.2 * sizes.max(initial=0)
         columns = self.varying[largest_first[is_major]]
         return list(dict.fromkeys(self.terms[column] for column in columns))
+
+    def of_rows(self, rows: Ints) -> Design:
+        """The same columns in some of its rows, over which they are then standardised."""
+        categorical_terms = {
+            term: {name: values[rows] for name, values in factors.items()}
+            for term, factors in self.categorical_terms.items()
+        }
+        return replace(
+            self,
+            matrix=self.matrix[rows],
+            sample_weights=self.sample_weights[rows],
+            gaps={name: is_missing[rows] for name, is_missing in self.gaps.items()},
+            categorical_terms=categorical_terms,
+        )
 
     def without(self, columns: Collection[int]) -> Design:
         """The same design with some columns blanked, which drops them from every fit."""

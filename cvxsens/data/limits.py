@@ -9,6 +9,9 @@ MOST_CELLS = 100_000_000
 MOST_LEVELS = 50
 """Levels of a treatment."""
 
+MOST_PERIODS = 200
+"""Periods of a panel."""
+
 MOST_RESAMPLES = 1_000_000
 
 MOST_SUBGROUPS = 1_000

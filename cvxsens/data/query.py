@@ -19,6 +19,7 @@ from cvxsens.cvx.portable import Portable
 from cvxsens.data.binding import DEALS_WITH_GAPS, TESTS_FOR_GAPS, Expression
 from cvxsens.data.doubts import doubt_in_query
 from cvxsens.data.evaluation import evaluate
+from cvxsens.data.long_table import LongTable
 from cvxsens.data.operators import Value, as_condition
 from cvxsens.data.sample import Sample
 from cvxsens.data.syntax import column_named_by, method_of, syntax_tree
@@ -70,12 +71,18 @@ class Query:
         return [name for name in self.names if name not in handled]
 
     def columns(self, table: Container[Hashable]) -> list[Hashable]:
+        """Those that it reads. In a panel, an earlier period's value is a column of its own."""
+        if isinstance(table, LongTable):
+            return self._bound_to(table).columns
         return [name for name in self.names if name in table]
+
+    def needed_columns(self, table: Table) -> list[Hashable]:
+        return [name for name in self.columns(table) if name in self.needed or name not in self.names]
 
     def rows(self, sample: Sample) -> Bools:
         """Which observations meet it; at least one must. Those missing a `needed` value do not; callers refuse them."""
         table = sample.table
-        gaps = table.missing(name for name in self.needed if name in table)
+        gaps = table.missing(self.needed_columns(table))
         is_known = ~in_any(gaps, len(table))
         matches = np.zeros(len(table), bool)
         doubts: list[str] = []

@@ -53,10 +53,12 @@ class Roles:
     """The column of nominal weights, if the user gives them."""
     selection: Terms | None = None
     """What being in the study depends on, if it is to be carried to another population."""
+    panel: tuple[Hashable, Hashable] | None = None
+    """In a table with a row for each person and period, the columns of the person and of the time."""
 
 
 @dataclass(frozen=True, eq=False)
-class _BoundRoles:
+class BoundRoles:
     """The roles matched to a table's columns, but not yet evaluated: observations may still be dropped."""
 
     named_columns: list[Hashable]
@@ -68,7 +70,7 @@ class _BoundRoles:
     expressions: dict[Terms, Factor]
 
     @classmethod
-    def of(cls, roles: Roles, table: Table) -> _BoundRoles:
+    def of(cls, roles: Roles, table: Table) -> BoundRoles:
         named = [roles.treatment, roles.sample_weights, roles.cluster, roles.strata, *roles.others]
         named = [name for name in named if name is not None]
         named += [name for name in roles.if_present if name in table]
@@ -134,7 +136,7 @@ class Sample:
     def __init__(self, data: object, roles: Roles, drop_missing: bool) -> None:
         self.roles = roles
         whole_table = Table(data)
-        bound = _BoundRoles.of(roles, whole_table)
+        bound = BoundRoles.of(roles, whole_table)
         self._keep_roles_apart(bound)
 
         gaps = bound.gaps_in_the_rest(whole_table)
@@ -160,7 +162,7 @@ class Sample:
         state["_designs"] = {terms: (None, design) for terms, (_, design) in self._designs.items()}
         return state
 
-    def _keep_roles_apart(self, bound: _BoundRoles) -> None:
+    def _keep_roles_apart(self, bound: BoundRoles) -> None:
         """Note what follows the treatment, and refuse a column in two roles that exclude each other."""
         treatment = self.roles.treatment
         self.outcome_columns = bound.outcome.columns
@@ -184,7 +186,7 @@ class Sample:
         if bound.selection is not None:
             self.require_pretreatment(bound.selection.columns, "among", "Those outside the study do not show it.")
 
-    def _choose_observations(self, table: Table, bound: _BoundRoles, gaps: Gaps, drop_missing: bool) -> None:
+    def _choose_observations(self, table: Table, bound: BoundRoles, gaps: Gaps, drop_missing: bool) -> None:
         """Keep those that are complete and have some sample weight. ``gaps`` are those outside the outcome."""
         if bound.event is not None:
             _warn_of_times_without_events(bound.outcome, bound.event, table)
@@ -201,7 +203,7 @@ class Sample:
         self.n_incomplete = len(table) - len(complete)
         self.n_weightless = len(complete) - self.n
 
-    def _find_respondents(self, bound: _BoundRoles) -> None:
+    def _find_respondents(self, bound: BoundRoles) -> None:
         self.responded = ~in_any(bound.gaps_in_outcome(self.table), self.n)
         if not self.responded.any():
             raise DataError(f"The outcome {self.roles.outcome!r} is missing in every observation. Name another.")
@@ -246,9 +248,10 @@ class Sample:
         columns_by_role = {"treatment": [self.roles.treatment], "outcome": self.outcome_columns, "event": events}
         for role, columns in columns_by_role.items():
             if columns and set(columns) <= set(formula.columns):
-                raise DataError(
-                    f"The {role} {getattr(self.roles, role)!r} is among {where}. Leave it out of them.", columns=columns
-                )
+                fault = f"The {role} {getattr(self.roles, role)!r} is among {where}. Leave it out of them."
+                if self.roles.panel is not None:
+                    fault += f" A period may read only its earlier values, as lag({columns[0]})."
+                raise DataError(fault, columns=columns)
 
     def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = PICKED_LATER) -> None:
         """Refuse the columns that the argument ``name`` reads, if the treatment may affect any of them."""
@@ -373,6 +376,10 @@ def _counts(gaps: Mapping[Hashable, Bools]) -> dict[Hashable, int]:
     return {name: int(is_missing.sum()) for name, is_missing in gaps.items()}
 
 
+def describe_gaps(gaps: Gaps) -> str:
+    return _describe(_counts(gaps))
+
+
 def _describe(counts: dict[Hashable, int]) -> str:
     return listing((f"{name} ({count:,})" for name, count in counts.items()), 50)
 
@@ -381,7 +388,7 @@ def complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
     if not gaps:
         return table
     is_incomplete = in_any(gaps, len(table))
-    counts = _describe(_counts(gaps))
+    counts = describe_gaps(gaps)
     if is_incomplete.all():
         raise DataError(
             f"Every observation has a missing value: {counts}. Leave out the emptiest columns, or fill them in.",
@@ -432,7 +439,7 @@ def read_sample_weights(table: Table, name: Hashable | None) -> Floats:
     return weights
 
 
-def _has_no_given_weight(table: Table, roles: Roles, bound: _BoundRoles) -> Bools:
+def _has_no_given_weight(table: Table, roles: Roles, bound: BoundRoles) -> Bools:
     """Those that the user's weights leave out, as matching leaves out the unmatched.
 
     A level whose weights are all 0 stays: that is how an arm which needs no weights is often filled in.

@@ -95,6 +95,22 @@ class SeparateSchemes(Scheme):
         return np.concatenate([in_study, others])
 
 
+class RowsOfPeople(Scheme):
+    """Draws people by their own scheme, each with all their rows."""
+
+    def __init__(self, of_people: Scheme, person: Ints) -> None:
+        self._of_people = of_people
+        self._person = person
+        self.n_units = of_people.n_units
+        self.strata = None
+        self.clusters = person if of_people.clusters is None else of_people.clusters[person]
+        if isinstance(of_people.inflation, np.ndarray):
+            self.inflation = of_people.inflation[person]
+
+    def counts(self, rng: np.random.Generator) -> Ints:
+        return self._of_people.counts(rng)[self._person]
+
+
 def scheme_for(table: Table, whole: Table, cluster: Hashable | None, strata: Hashable | None) -> Scheme:
     """``table`` has the observations analysed, and ``whole`` also those that were dropped."""
     clusters = None

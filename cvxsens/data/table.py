@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ class Table:
     def names(self) -> list[Hashable]:
         return list(self._frame.columns)
 
-    def where(self, keep: Bools) -> Table:
+    def where(self, keep: Bools) -> Self:
         """A table of some rows. Its columns are typed anew, so a stray word in a dropped row does no harm."""
         if keep.all():
             return self
@@ -104,6 +105,10 @@ class Table:
                 f"The table has {column.shape[1]} columns named {name!r}. Rename or drop all but one.", columns=[name]
             )
         return column
+
+    def lag_named_by(self, call: ast.Call, names: Mapping[str, Any]) -> Hashable | None:
+        """The column that a call of ``lag`` stands for. Only a panel has any."""
+        return None
 
     def typed(self, name: Hashable) -> Column:
         if not isinstance(name, Hashable) or name not in self._typed:

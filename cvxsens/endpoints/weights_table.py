@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.stage import PRODUCT, StageName, default_stage
 from cvxsens.arms.view import Side
 from cvxsens.arrays import Floats
+from cvxsens.data.people import People
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.endpoint import OTHER_SIDE, Endpoint
 from cvxsens.models.scoped import is_staged
@@ -26,26 +25,33 @@ def column_for(stage: StageName, column: str) -> str:
 
 
 def extreme_weights(answer: Answer) -> pd.DataFrame:
-    """For every observation, the weights that give the effect's lower and upper bound; 0 if the estimand omits it."""
+    """For every observation, the weights that give the effect's lower and upper bound; 0 if the estimand omits it.
+
+    In a panel a person may follow several strategies, and has a row for each.
+    """
     sample = answer.arms.sample
-    weights: dict[str, Floats] = defaultdict(partial(np.zeros, sample.n))
+    if not isinstance(sample, People):
+        levels = pd.Series(sample.levels).to_numpy()[sample.codes]
+        return _table(answer, answer.estimand.places, levels)
+    groups = {place: answer.arms.groups[place] for place in answer.estimand.places}
+    tables = [_table(answer, [place], group.level)[sample.is_in_arm(group.code)] for place, group in groups.items()]
+    return pd.concat(tables)
+
+
+def _table(answer: Answer, places: Sequence[int], levels: object) -> pd.DataFrame:
+    """A row for every observation, with the weights of the arms at some places."""
+    sample = answer.arms.sample
+    stages = _stages_shown(answer)
+    names = [*_COLUMNS, *(column_for(stage, column) for stage in stages for column in _COLUMNS)]
+    weights = {name: np.zeros(sample.n) for name in names}
     for endpoint in answer.every_endpoint:
-        for place, side in endpoint.sides.items():
-            coefficient = answer.estimand.coefficient(place)
-            if coefficient == 0:
-                continue
-            arm = endpoint.program.arms[endpoint.program.places.index(place)]
-            side_of_effect = side if coefficient > 0 else OTHER_SIDE[side]
-            for name, values in _columns_of(answer, endpoint, arm, side_of_effect):
-                weights[name][arm.observations] = values
-    names = dict.fromkeys([*_COLUMNS, *_columns_of_stages(answer)])
-    levels = pd.Series(sample.levels).to_numpy()[sample.codes]
-    columns = {"level": levels, "outcome": sample.outcome} | {name: weights[name] for name in names}
-    return pd.DataFrame(columns, sample.table.index)
-
-
-def _columns_of_stages(answer: Answer) -> list[str]:
-    return [column_for(stage, column) for stage in _stages_shown(answer) for column in _COLUMNS]
+        for arm, side in zip(endpoint.program.arms, endpoint.sides.values(), strict=True):
+            coefficient = answer.estimand.coefficient(arm.place)
+            if arm.place in places and coefficient != 0:
+                side_of_effect = side if coefficient > 0 else OTHER_SIDE[side]
+                for name, values in _columns_of(answer, endpoint, arm, side_of_effect):
+                    weights[name][arm.observations] = values
+    return pd.DataFrame({"level": levels, "outcome": sample.outcome, **weights}, sample.table.index)
 
 
 def _stages_shown(answer: Answer) -> list[StageName]:

@@ -42,7 +42,7 @@ class Resampler:
         if numbers in self._kept:
             return self._kept[numbers]
         arms = self._full.resampled(self._seed, numbers)
-        n_cells = arms.fits.draws.counts.size
+        n_cells = len(numbers) * arms.fits.recipe.n_rows
         if n_cells <= self._cells_left:
             self._kept[numbers] = arms
             self._cells_left -= n_cells
@@ -112,8 +112,8 @@ class Bootstrap:
     def _block_size(self, tasks: Sequence[Task]) -> int:
         """It must not depend on the workers: resamples of one block share arithmetic, and so their last digits."""
         recipe = self._full.fits.recipe
-        least = 8 if recipe.sample.n < 200_000 else 1
-        size = int(np.clip(_CELLS_IN_A_BLOCK // recipe.sample.n, least, 256))
+        least = 8 if recipe.n_rows < 200_000 else 1
+        size = int(np.clip(_CELLS_IN_A_BLOCK // recipe.n_rows, least, 256))
         # The slower a resample, the smaller the block, so that workers share evenly and the bar keeps moving.
         if recipe.uses_learners or any(task.one_by_one for task in tasks):
             return min(size, 2)

@@ -67,7 +67,7 @@ class ScopedSet:
         name = name_of(self.set) + "".join(map(repr, self.scopes))
         words = self.set.assumption
         if self.declarations:
-            words = said_of_stage(words, self.stage_kind(sample))
+            words = said_of_stage(words, self.stage_kind(sample), in_panel=sample.roles.panel is not None)
         return f"{name}: {words}" if words else name
 
     @property
@@ -213,7 +213,9 @@ def doubted_stages(sets: Iterable[ScopedSet], arm: ArmData) -> list[StageName]:
 
 def is_staged(sets: Iterable[ScopedSet], sample: Sample) -> bool:
     """Whether results must tell the stages apart. They need not where just one treatment comes first and is doubted."""
-    return sample.roles.selection is not None or any(scoped.stage_kind(sample) != TREATMENT for scoped in sets)
+    if sample.roles.selection is not None or sample.roles.panel is not None:
+        return True
+    return any(scoped.stage_kind(sample) != TREATMENT for scoped in sets)
 
 
 def has_joint_set(sets: Iterable[ScopedSet]) -> bool:

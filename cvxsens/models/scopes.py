@@ -81,10 +81,9 @@ class Where(Scope):
 
     def subsets(self, arm: ArmData, held_fixed: HeldFixed) -> Iterator[Subset]:
         columns_read = self.query.columns(arm.sample.table)
-        arm = _with_columns_checked(arm, self, columns_read, self.query.needed, held_fixed)
+        arm = _with_columns_checked(arm, self, columns_read, self.query.needed_columns(arm.sample.table), held_fixed)
         columns, data = arm.among(self.met(arm.sample, held_fixed))
-        if len(columns) or len(data.target.observations):
-            yield Subset(data, columns)
+        yield Subset(data, columns)
 
     def met(self, sample: Sample, held_fixed: HeldFixed) -> Bools:
         """Which observations of the whole sample meet the query."""
@@ -121,7 +120,7 @@ def subsets_of(scopes: Sequence[Scope], arm: ArmData, held_fixed: HeldFixed) -> 
     for scope in scopes:
         subsets = [outer.narrowed_to(inner) for outer in subsets for inner in scope.subsets(outer.data, held_fixed)]
     _require_common_match(scopes, arm.sample, held_fixed)
-    return subsets
+    return [subset for subset in subsets if len(subset.data) or len(subset.data.target.observations)]
 
 
 def _require_common_match(scopes: Sequence[Scope], sample: Sample, held_fixed: HeldFixed) -> None:

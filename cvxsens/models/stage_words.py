@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION
+from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION, TREATMENT
 
 _HIDDEN = {"of hidden confounding": "of what was not measured", "hidden confounding": "what was not measured"}
 _PHRASES = {
@@ -26,7 +26,9 @@ _PHRASES = {
 }
 
 
-def said_of_stage(assumption: str, kind: str) -> str:
+def said_of_stage(assumption: str, kind: str, in_panel: bool) -> str:
     for of_treatment, of_stage in _PHRASES.get(kind, {}).items():
         assumption = assumption.replace(of_treatment, of_stage)
+    if assumption and in_panel and kind in (TREATMENT, FOLLOW_UP):
+        return "in each period, " + assumption.replace("being in an arm", "following the strategy")
     return assumption

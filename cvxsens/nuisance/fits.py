@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cvxsens.data.draws import Draws, Group
+from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.data.stacked import StackedSample
 from cvxsens.nuisance.given import Given
 from cvxsens.nuisance.outcome import Adjusted, ArmOutcomeModel, OutcomeModel
+from cvxsens.nuisance.periods import PeriodFit, PeriodModels
 from cvxsens.nuisance.propensity import Propensity
 from cvxsens.nuisance.regression import ContinuationRatio, Logistic
 from cvxsens.nuisance.selection import Selection, SelectionModel, selection_model
@@ -39,6 +41,16 @@ class Recipe:
         return self.stacked or self.sample
 
     @property
+    def rows(self) -> Sample:
+        """The table in which the treatment is modelled: a panel's rows, or else the sample itself."""
+        return self.sample.rows if isinstance(self.sample, People) else self.sample
+
+    @property
+    def n_rows(self) -> int:
+        """About how long the longest array of one resample is."""
+        return max(self.rows.n, self.everyone.n)
+
+    @property
     def uses_learners(self) -> bool:
         learns_outcome = self.outcome_model is not None and self.outcome_model.learner is not None
         return learns_outcome or isinstance(self.weighting, Propensity)
@@ -46,7 +58,7 @@ class Recipe:
     @property
     def has_scores(self) -> bool:
         """Whether every observation has a probability of every level."""
-        if not self.sample.has_several_arms:
+        if isinstance(self.sample, People) or not self.sample.has_several_arms:
             return False
         if isinstance(self.weighting, Given):
             return self.weighting.propensity is not None and len(self.sample.levels) == 2
@@ -59,6 +71,11 @@ class Recipe:
     @cached_property
     def weight_model(self) -> WeightModel:
         return weight_model(self.weighting, self.sample, self.weighted)
+
+    @cached_property
+    def period_models(self) -> PeriodModels:
+        assert isinstance(self.sample, People)
+        return PeriodModels(self.sample.rows, self.weighting)
 
     @cached_property
     def selection_model(self) -> SelectionModel:
@@ -93,7 +110,13 @@ class Fits:
     def nominal(self) -> Nominal:
         if not self.recipe.sample.has_several_arms:
             return Nominal({})
+        if isinstance(self.recipe.sample, People):
+            return Nominal({}, self.periods.failures)
         return self._given_nominal or self.recipe.weight_model(self.draws)
+
+    @cached_property
+    def periods(self) -> PeriodFit:
+        return self.recipe.period_models.fit(self.draws)
 
     @cached_property
     def draws_of_everyone(self) -> Draws:

@@ -25,6 +25,7 @@ class FollowUp:
     def __init__(self, sample: Sample, design: Design, lost: Bools, times: Floats | None) -> None:
         at_risk = _ever_at_risk(sample.codes, lost, times)
         self.design = design
+        self.lost = lost
         self.refitted_to = partial(FollowUp, sample, lost=lost, times=times)
         """Takes another design to the same model with those terms."""
         self._at_risk = at_risk

@@ -24,7 +24,8 @@ class Given(Weighting):
     ----------
     propensity : column name, optional
         Each observation's probability of being treated, or of responding. For a `Contrast` of levels other than 0 and
-        1, its probability of the level that it received. Every value must lie strictly between 0 and 1.
+        1, its probability of the level that it received. Every value must lie strictly between 0 and 1,
+        except in a panel, where a history may settle the treatment.
     weights : column name, optional
         Non-negative weights for the study's estimand, without the sample weights. They are scaled so that each arm
         sums to the size of its target population. Observations with the weight 0, such as the unmatched, are dropped.
@@ -60,6 +61,11 @@ def _check(weighting: Given, sample: Sample, groups: Sequence[Group]) -> None:
         table.refuse_rows(weights < 0, f"The weight {weighting.weights!r} is negative in")
         return
     propensities = table.numbers(weighting.propensity, "propensity")
+    if sample.roles.panel is not None:  # A history may settle the treatment.
+        table.refuse_rows(
+            np.abs(propensities - 0.5) > 0.5, f"The propensity {weighting.propensity!r} is no probability in"
+        )
+        return
     table.refuse_rows(
         (propensities < 1e-100) | (propensities >= 1),
         f"The propensity {weighting.propensity!r} is 0, 1 or beyond in",
@@ -84,7 +90,7 @@ def _from_propensities(column: Hashable, groups: Sequence[Group], draws: Draws) 
     of_other_level = 1 - of_own_level if n_levels == 2 else np.nan
     is_own_level = sample.codes == np.arange(n_levels)[:, None]
     scores = np.where(is_own_level, of_own_level, of_other_level)
-    odds_against = (1 - of_own_level) / of_own_level
+    odds_against = (1 - of_own_level) / np.maximum(of_own_level, 1e-100)
     # Every resample has the same scores.
     find_scores = partial(np.broadcast_to, scores, (len(draws), n_levels, sample.n))
     odds_against = np.broadcast_to(odds_against, draws.sample_weights.shape)

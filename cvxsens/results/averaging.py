@@ -10,7 +10,7 @@ from statistics import fmean
 import numpy as np
 
 from cvxsens.containers import grouped
-from cvxsens.results.context import ArmFacts, EventCounts
+from cvxsens.results.context import ArmFacts, EventCounts, PeriodFacts
 
 _FIGURE = re.compile(r"\d[\d.,]*(e-?\d+)?")
 
@@ -35,6 +35,16 @@ def pooled_arm(versions: Sequence[ArmFacts]) -> ArmFacts:
         events=_mean_events([arm.events for arm in versions]),
         events_by_horizon=_mean_events([arm.events_by_horizon for arm in versions]),
         n_competing_events=_mean_count([arm.n_competing_events for arm in versions]),
+        periods=tuple(map(_pooled_period, zip(*(arm.periods for arm in versions), strict=False))),
+    )
+
+
+def _pooled_period(versions: Sequence[PeriodFacts]) -> PeriodFacts:
+    return replace(
+        versions[0],
+        n=round(fmean(period.n for period in versions)),
+        effective_size=fmean(period.effective_size for period in versions),
+        largest_weight=max(period.largest_weight for period in versions),
     )
 
 

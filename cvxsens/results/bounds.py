@@ -82,6 +82,9 @@ class Bounds(Inference):
         Those weights are for the stage that a set with no `ConstraintSet.at` is about. With a `Target`, or a set about
         another stage, each doubted stage also has its own three columns, such as ``follow-up_lower``, and the product
         of all stages has ``overall_nominal``, ``overall_lower`` and ``overall_upper``.
+
+        A panel has a row for each person and each strategy that they follow, under the person's identifier. The first
+        columns are products over the periods, and each period has its own, such as ``treatment_lower (t = 0)``.
         """
         return self._weights.copy()
 

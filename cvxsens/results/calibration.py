@@ -29,7 +29,10 @@ class Calibration(Result):
     _odds_of: str
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per ``term``: ``median``, ``p95`` and ``max`` of the observations' odds ratios, taken above 1."""
+        """One row per ``term``: ``median``, ``p95`` and ``max`` of the observations' odds ratios, taken above 1.
+
+        A panel has a row for each term and ``period``.
+        """
         return self._frame.copy()
 
     def plot(self, ax: Axes | None = None, *, most: int = 25) -> Axes:
@@ -73,7 +76,10 @@ class Calibration(Result):
 
     def _labelled(self) -> pd.DataFrame:
         labels = self._context.labels
-        return self._frame.assign(term=[labels(term) for term in self._frame["term"]])
+        terms = [labels(term) for term in self._frame["term"]]
+        if "period" in self._frame:
+            terms = [f"{term}, period {period}" for term, period in zip(terms, self._frame["period"], strict=True)]
+        return self._frame.assign(term=terms)[["term", "median", "p95", "max"]]
 
     def _report(self, digits: int | None = None) -> Report:
         decimals = 2 if digits is None else digits

@@ -21,6 +21,22 @@ class EventCounts:
 
 
 @dataclass(frozen=True)
+class PeriodFacts:
+    """Those who still follow a strategy in one period of a panel, and the products of their weights so far."""
+
+    period: str
+    n: int
+    effective_size: float
+    largest_weight: float
+
+    def text(self) -> str:
+        return (
+            f"{self.period}: {self.n:,} follow it, effective sample size {self.effective_size:,.0f}, "
+            f"largest weight {self.largest_weight:,.1f}"
+        )
+
+
+@dataclass(frozen=True)
 class ArmFacts:
     """What a summary says of one arm.
 
@@ -39,6 +55,7 @@ class ArmFacts:
     events: EventCounts | None = None
     events_by_horizon: EventCounts | None = None
     n_competing_events: int | None = None
+    periods: tuple[PeriodFacts, ...] = ()
 
     def text(self) -> str:
         text = f"{self.n:,} observations"
@@ -81,6 +98,7 @@ class Context:
     arms: tuple[ArmFacts, ...]
     notes: tuple[str, ...]
     question: dict[str, str]
+    n_periods: int | None = None
 
     def __post_init__(self) -> None:
         distinct_notes = tuple(dict.fromkeys(self.notes))
@@ -94,7 +112,9 @@ class Context:
     def report(self, answer: Sequence[Line], grid: Grid | None = None, more: Sequence[Line] = ()) -> Report:
         """A report of this answer, followed by the study's facts and any ``more``."""
         facts = [("Observations", self._counts_text()), ("Weights", self.weighting)]
-        facts += [(arm.name, arm.text()) for arm in self.arms]
+        for arm in self.arms:
+            facts.append((arm.name, arm.text()))
+            facts += [("", period.text()) for period in arm.periods]
         facts += more
         return Report(self.estimand, answer, grid, facts, self.notes)
 
@@ -106,7 +126,8 @@ class Context:
         return [("Estimate", f"{show(self.estimate)} with no hidden confounding")]
 
     def _counts_text(self) -> str:
-        text = f"{self.n_used:,} used, {self.n_incomplete:,} dropped"
+        people = "" if self.n_periods is None else f" people in {self.n_periods:,} periods"
+        text = f"{self.n_used:,}{people} used, {self.n_incomplete:,} dropped"
         if self.n_incomplete:
             text += " for missing values"
         if self.n_weightless:
@@ -170,7 +191,9 @@ class Inference(Result):
     def _method_lines(self) -> Sequence[Line]:
         if not self.n_boot:
             return self._method
-        units = "clusters" if self._context.n_clusters else "observations"
+        units = "observations" if self._context.n_periods is None else "people"
+        if self._context.n_clusters:
+            units = "clusters"
         if self._context.n_strata:
             units += " within strata"
         seed = "each table with its own seed" if self.seed is None else f"seed {self.seed}"

@@ -37,7 +37,7 @@ def violations(region: FeasibleRegion, point: Floats, tolerance: float, sizes: F
     Without those, the constraints that hold auxiliary variables are left out.
     """
     weights = point[: region.n]
-    typical = np.maximum(np.abs(weights), np.abs(weights).mean())
+    typical = np.maximum(np.abs(weights), np.abs(weights).sum() / max(region.n, 1))
     violated = [
         *_of_boxes(region, weights, typical, tolerance),
         *_of_linear(region, weights, typical, tolerance),

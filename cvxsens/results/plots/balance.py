@@ -16,6 +16,8 @@ def plot_balance(frame: pd.DataFrame, arms: Mapping[Hashable, str], labels: Labe
     """The terms that were the least balanced come first. Each weighted arm has its own line for a term."""
     if frame.empty:
         raise ModelError("plot_balance shows the covariates, and this study has none.")
+    if "period" in frame:
+        return _plot_by_period(frame, arms, labels, ax)
     worst_imbalance = frame["before"].abs().groupby(frame["term"], sort=False).max()
     terms = worst_imbalance.sort_values(ascending=False).index
     names = [text.row_label([labels.term(term)]) for term in terms]
@@ -42,3 +44,31 @@ def plot_balance(frame: pd.DataFrame, arms: Mapping[Hashable, str], labels: Labe
     ax.set_ylim(len(terms) - 0.3, -0.7)
     units = "Difference from the target population's mean (standard deviations)"
     return style.finish(ax, units, "", "Covariate balance (shaded: within 0.1)", legend_columns=2, arms=series)
+
+
+def _plot_by_period(frame: pd.DataFrame, arms: Mapping[Hashable, str], labels: Labels, ax: Axes | None) -> Axes:
+    """Each term is a dot in each period. The one that is the least balanced after weighting is named."""
+    ax = style.axes_or_new(ax)
+    periods = pd.Index(frame["period"].unique())
+    by_arm = frame.groupby("level", sort=False)
+    series = []
+    looks = style.arm_looks()
+    for position, (level, rows) in enumerate(by_arm):
+        colour, marker = next(looks)
+        for step, (when, fill) in enumerate((("before", "white"), ("after", colour))):
+            offset = 0.6 * ((2 * position + step + 0.5) / (2 * len(by_arm)) - 0.5)
+            places = periods.get_indexer(pd.Index(rows["period"])) + offset
+            label = f"{arms[level]}, {when} weighting"
+            series += ax.plot(places, rows[when], marker, color=colour, markerfacecolor=fill, markersize=5, label=label)
+
+    ax.axhspan(-0.1, 0.1, color=style.LIGHT, alpha=0.5, linewidth=0, zorder=0)
+    ax.axhline(0, color="black", linewidth=0.8, zorder=1)
+    every = len(periods) // 12 + 1
+    ax.set_xticks(range(0, len(periods), every), list(map(str, periods[::every])), parse_math=False)
+    worst = frame.loc[frame["after"].abs().nlargest(1).index[0]]
+    title = (
+        "Covariate balance by period, with a dot for each term (shaded: within 0.1)\n"
+        f"Least balanced after weighting: {labels.term(worst['term'])}, in period {worst['period']}"
+    )
+    units = "Difference from those who reached the period (standard deviations)"
+    return style.finish(ax, "Period", units, title, legend_columns=2, arms=series)
