@@ -163,14 +163,26 @@ class Chain:
         after_stage = list(accumulate(fitted_from_last, np.multiply, initial=np.ones(len(self.arm))))[::-1]
         return [1.0 if block.arm.stage.name == PRODUCT else after_stage[block.stages.start] for block in self.blocks]
 
+    @cached_property
+    def _spans(self) -> list[Limits]:
+        """For each block, those of the stages from its own up to the next block's."""
+        return [self.limits_over(block.stages) for block in self.blocks]
+
+    @cached_property
+    def _products(self) -> list[Limits]:
+        """For each block, those of its own stage and all later ones."""
+        return list(accumulate(reversed(self._spans), Limits.times))[::-1]
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """One between each block and the next."""
+        return [self._link(number, self._spans[number], later) for number, later in enumerate(self._products[1:])]
+
     def linked(self, side_by_side: FeasibleRegion) -> FeasibleRegion:
         """From the blocks' regions side by side, the region in which the stages' boxes hold on the products."""
         region = without_own_limits(side_by_side, self.own_limits.values())
-        spans = [self.limits_over(block.stages) for block in self.blocks]
-        products = list(accumulate(reversed(spans), Limits.times))[::-1]
-        boxes = [box for number, limits in enumerate(products) for box in self._product_box(number, limits)]
-        links = [self._link(number, spans[number], later) for number, later in enumerate(products[1:])]
-        rows = [part for link in links for part in link.as_conic(region.n)]
+        boxes = [box for number, limits in enumerate(self._products) for box in self._product_box(number, limits)]
+        rows = [part for link in self.links for part in link.as_conic(region.n)]
         return replace(region.with_added([*boxes, *rows]), size=np.atleast_1d(self.arm.size))
 
     def _product_box(self, number: int, limits: Limits) -> list[BoxConstraints]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +45,24 @@ class Link:
         matrix = sparse.csr_array((coefficients.ravel(), columns.ravel(), row_starts), shape=(n_rows, n))
         form = ConicForm(matrix, np.zeros(n_rows), [Cones(kind, n_rows)])
         return LinkRows([key], form, self.entries[is_chosen], link=self)
+
+    def scaled(self, factors: Floats) -> Link:
+        """The same limits on the weights times some factors."""
+        ratios = factors[self.earlier] / factors[self.later]
+        return replace(self, low=self.low * ratios, high=self.high * ratios)
+
+    def among(self, is_kept: Bools) -> Link:
+        """The same limits in a program of just some weights, which has both or neither of each pair."""
+        pairs = is_kept[self.earlier]
+        new_places = np.cumsum(is_kept) - 1
+        return replace(
+            self,
+            earlier=new_places[self.earlier[pairs]],
+            later=new_places[self.later[pairs]],
+            low=self.low[pairs],
+            high=self.high[pairs],
+            entries=self.entries[pairs],
+        )
 
     def best_ratios(self, gains: Floats) -> Floats:
         return np.where(gains[self.earlier] > 0, self.high, self.low)

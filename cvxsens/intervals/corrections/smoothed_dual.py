@@ -2,21 +2,25 @@
 
 Any multipliers give a valid bound, and good ones give a short one. A linear program's own follow its sample's noise,
 so these minimise its dual with the kink smoothed, and with a ridge that holds the plane near least squares.
+
+Where links chain an observation's weights at several stages, what one weight gains is carried on to the next, as in
+`best_weights`, and each link has a kink that is smoothed in the same way.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from cvxsens.arrays import Floats, orthonormaliser
+from cvxsens.arrays import Floats, Ints, orthonormaliser
 from cvxsens.cvx.cones import Cones, ConicForm
 from cvxsens.nuisance.balancing_dual import proximal_step
 from cvxsens.solve.constraints import LinearConstraints, support, usable_multipliers
+from cvxsens.solve.links import Link
 from cvxsens.solve.methods.backends import run_clarabel
 from cvxsens.solve.orthogonal import OrthogonalConstraints
 from cvxsens.solve.proofs.interface import GAP_TOLERANCE
@@ -31,13 +35,27 @@ _FAR = 10.0
 
 @dataclass(frozen=True, eq=False)
 class BoxedSample:
-    """To maximise ``combined @ values`` with ``low <= combined <= high``, for a total of about ``size``."""
+    """To maximise ``combined @ values`` with ``low <= combined <= high`` and any ``links``.
+
+    The combined weights of the first block sum to about ``size``.
+    """
 
     values: Floats
     sample_weights: Floats
     low: Floats
     high: Floats
     size: float
+    blocks: Ints
+    """The number of each weight's block. Each link joins a block to the next."""
+    links: Sequence[Link]
+
+    def evened(self) -> tuple[BoxedSample, Floats]:
+        """The same problem in combined weights of one size in all blocks, and the factors that give them that."""
+        ratios = [np.median(link.low + link.high) / 2 if len(link.low) else 1.0 for link in self.links]
+        factors = np.cumprod([1.0, *ratios])[self.blocks]
+        links = [link.scaled(factors) for link in self.links]
+        evened = replace(self, values=self.values / factors, low=self.low * factors, high=self.high * factors)
+        return replace(evened, links=links), factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +73,8 @@ class _Totals:
 def steady_multipliers(sample: BoxedSample, stated: LinearConstraints, cones: ConicForm | None) -> Floats:
     """The multipliers of some totals, of which the first may be the rows of ``cones``, as in `Split`."""
     n_in_cones = 0 if cones is None else len(cones.offset)
+    sample, factors = sample.evened()
+    stated = replace(stated, terms=stated.terms / factors[:, None])
     lower = stated.lower.copy()
     lower[:, :n_in_cones] = -np.inf  # Otherwise they would pass for equations.
     orthogonal = OrthogonalConstraints.of(replace(stated, lower=lower), np.array([sample.size]))
@@ -65,11 +85,12 @@ def steady_multipliers(sample: BoxedSample, stated: LinearConstraints, cones: Co
     if not terms.size or not sample.values.any():
         return np.zeros(len(stated.keys))
 
-    fixes_total = orthogonal.combination(np.ones(len(terms))) is not None
-    dual = _SmoothDual(sample, terms, fixes_total)
+    members_by_block = [(sample.blocks == block).astype(float) for block in np.unique(sample.blocks)]
+    with_fixed_totals = [members for members in members_by_block if orthogonal.combination(members) is not None]
+    dual = _SmoothDual(sample, terms, with_fixed_totals)
     centres = [dual.least_squares]
     # A constraint that does not bind wants no multiplier at all, so the ridge is also centred on that.
-    if not fixes_total:
+    if not with_fixed_totals:
         centres.append(np.zeros(terms.shape[1]))
     elif orthogonal.n_equations < terms.shape[1]:
         centres.append(np.where(np.arange(terms.shape[1]) < orthogonal.n_equations, dual.least_squares, 0.0))
@@ -89,30 +110,50 @@ def steady_multipliers(sample: BoxedSample, stated: LinearConstraints, cones: Co
 class _SmoothDual:
     """The dual function, with the values in units of ``spread``: that of their residuals from least squares."""
 
-    def __init__(self, sample: BoxedSample, terms: Floats, fixes_total: bool) -> None:
-        n, k = terms.shape
-        shares = sample.sample_weights / sample.sample_weights.sum()
+    def __init__(self, sample: BoxedSample, terms: Floats, with_fixed_totals: Sequence[Floats]) -> None:
+        """``with_fixed_totals`` marks the weights of each block whose total is fixed."""
+        is_first = sample.blocks == 0
+        n = is_first.sum()
+        shares = sample.sample_weights / np.bincount(sample.blocks, sample.sample_weights)[sample.blocks]
         gram = (terms.T * shares) @ terms
-        coefficients = np.linalg.lstsq(gram, (shares * sample.values) @ terms, rcond=1e-10)[0]
-        residuals = sample.values - terms @ coefficients
+        regression = np.linalg.lstsq(gram, terms.T * shares, rcond=1e-10)[0]
+        residuals = (sample.values - terms @ (regression @ sample.values)) * is_first
         self.spread = max(np.sqrt(shares @ residuals**2), 1e-6 * np.sqrt(shares @ sample.values**2))
-        self.least_squares = coefficients / self.spread
         self._terms = terms
         self._values = sample.values / self.spread
+        self._links = sample.links
+        self._bandwidth = _BANDWIDTH * n**-0.25
+        self.least_squares = regression @ self._values
+        for _ in self._links:  # Each round settles one more block, whose values are what the earlier ones carry to it.
+            self.least_squares += regression @ self._carried(self.least_squares)
+
         self._low = sample.low / sample.size
         self._ranges = np.minimum(sample.high - sample.low, 2 * sample.size) / sample.size
-        self._bandwidth = _BANDWIDTH * n**-0.25
-        if fixes_total:  # The ridge then leaves the plane's height alone.
-            means = shares @ terms
+        for link in self._links:  # Those weights follow from later ones.
+            self._low[link.earlier] = 0.0
+            self._ranges[link.earlier] = 0.0
+        for members in with_fixed_totals:  # The ridge leaves the height of those planes alone.
+            means = (shares * members) @ terms
             gram = gram - np.outer(means, means)
-        self._ridge = _RIDGE * np.sqrt(k / n) * gram
+        terms_in_a_block = terms.shape[1] / (len(self._links) + 1)
+        self._ridge = _RIDGE * np.sqrt(terms_in_a_block / n) * gram
+
+    def _carried(self, plane: Floats) -> Floats:
+        """What a unit more of each weight gains: its value above the plane, and what the earlier weights add."""
+        gains = self._values - self._terms @ plane
+        for link in self._links:
+            earlier = gains[link.earlier]
+            gains[link.later] += link.low * earlier + (link.high - link.low) * self._positive_part(earlier)
+        return gains
+
+    def _positive_part(self, gains: Floats) -> Floats:
+        scaled = gains / self._bandwidth
+        return self._bandwidth * (np.maximum(scaled, 0) + np.log1p(np.exp(-np.abs(scaled))))
 
     def value(self, multipliers: Floats, totals: _Totals) -> float:
-        residuals = self._values - self._terms @ (totals.to_plane @ multipliers)
-        scaled = residuals / self._bandwidth
-        positive_parts = self._bandwidth * (np.maximum(scaled, 0) + np.log1p(np.exp(-np.abs(scaled))))
+        gains = self._carried(totals.to_plane @ multipliers)
         of_totals = support(multipliers, totals.lower, totals.upper)
-        return float(of_totals + self._low @ residuals + self._ranges @ positive_parts)
+        return float(of_totals + self._low @ gains + self._ranges @ self._positive_part(gains))
 
     def minimum_near(self, centre: Floats, totals: _Totals, start: Floats) -> Floats:
         """Damped Newton steps from the multipliers ``start``, with a ridge towards the plane ``centre``."""
@@ -142,11 +183,20 @@ class _SmoothDual:
 
     def _derivatives(self, plane: Floats, centre: Floats) -> tuple[Floats, Floats]:
         """The Hessian and the gradient in the plane's coefficients, of all but the totals' own term."""
-        terms = self._terms
-        raised = expit((self._values - terms @ plane) / self._bandwidth)
-        gradient = self._ridge @ (plane - centre) - (self._low + self._ranges * raised) @ terms
-        curvatures = self._ranges * raised * (1 - raised) / self._bandwidth
-        hessian = (terms.T * curvatures) @ terms + self._ridge
+        raised = expit(self._carried(plane) / self._bandwidth)
+        weights = self._low + self._ranges * raised
+        ranges = self._ranges.copy()
+        ratios = [link.low + (link.high - link.low) * raised[link.earlier] for link in self._links]
+        for link, ratio in zip(reversed(self._links), reversed(ratios), strict=True):
+            weights[link.earlier] = ratio * weights[link.later]
+            ranges[link.earlier] = (link.high - link.low) * weights[link.later]
+        gradient = self._ridge @ (plane - centre) - weights @ self._terms
+
+        carried_terms = self._terms.copy()
+        for link, ratio in zip(self._links, ratios, strict=True):
+            carried_terms[link.later] += ratio[:, None] * carried_terms[link.earlier]
+        curvatures = ranges * raised * (1 - raised) / self._bandwidth
+        hessian = (carried_terms.T * curvatures) @ carried_terms + self._ridge
         damping = 1e-9 + 1e-10 * np.trace(hessian)
         return hessian + damping * np.eye(len(plane)), gradient
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxsens.arrays import Bools, Floats, orthonormaliser
+from cvxsens.arrays import Bools, Floats, Ints, orthonormaliser
 from cvxsens.endpoints.endpoint import Endpoint
 from cvxsens.errors import CvxsensError
 from cvxsens.intervals.corrections.interface import stream
 from cvxsens.intervals.corrections.smoothed_dual import BoxedSample, steady_multipliers
-from cvxsens.intervals.corrections.totals import TOTAL, Split, split
+from cvxsens.intervals.corrections.totals import TOTAL, Split, is_separable, split
 from cvxsens.models.building import build_programs
 from cvxsens.models.stacking import column_scales
 from cvxsens.nuisance.folds import random_folds
 from cvxsens.solve.constraints import LinearConstraints
+from cvxsens.solve.links import Link
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.optimiser import solve
 from cvxsens.solve.program import Program
@@ -42,6 +44,11 @@ class Training:
         program = endpoint.program
         self._region = program.region
         self._parts = parts
+        self._links: Sequence[Link] = ()
+        self._blocks: Ints = np.zeros(program.region.n, int)
+        if program.chain is not None and program.region.unlimited_mask is None:
+            self._links = program.chain.links
+            self._blocks = np.repeat(np.arange(len(program.blocks)), list(map(len, program.blocks)))
         self.folds = random_folds(program.arms[0].sample, stream(seed, 0), FOLDS)
         self.centre = _centre(endpoint)
         self.values = endpoint.sign * (program.objective.numerator[0] - self.centre * program.standardised.reference)
@@ -76,29 +83,32 @@ class Training:
     def multipliers(self, choice: SolverChoice) -> list[Floats]:
         """One or two candidates, each with a row for each fold.
 
-        The smoothed dual sees the box but no other constraints of the rest. Those may matter more, so beside them the
+        The smoothed dual sees the box and the links, but nothing else of the rest. More may matter, so the
         training programs' own multipliers are a candidate too.
         """
         smoothed = np.zeros((FOLDS, len(self._parts.totals.keys)))
         exact = np.zeros_like(smoothed)
-        rest_is_box = self._parts.rest.region.is_box
+        sees_all = is_separable(self._parts.rest.region) and not self._parts.rest.region.linear
         for fold, subsample in enumerate(self._subsamples):
             if subsample.is_kept.sum() < 2 or not subsample.share > 0:
                 continue
             terms = self._parts.totals.terms[subsample.is_kept]
             totals = LinearConstraints.of(range(terms.shape[1]), terms, *self._limits[fold])
             smoothed[fold] = steady_multipliers(self._boxed(subsample), totals, self._parts.cones)
-            solved = None if rest_is_box else self._exact_multipliers(subsample, totals, choice)
+            solved = None if sees_all else self._exact_multipliers(subsample, totals, choice)
             exact[fold] = smoothed[fold] if solved is None else solved
-        return [smoothed] if rest_is_box else [smoothed, exact]
+        return [smoothed] if sees_all else [smoothed, exact]
 
     def _boxed(self, subsample: _WithoutFold) -> BoxedSample:
         region = self._region
         is_kept = subsample.is_kept
         low, high = region.combined_box
         size = region.size[0] * subsample.share
+        sample_weights = region.sample_weights[0]
+        links = [link.scaled(sample_weights).among(is_kept) for link in self._links]
+        blocks = self._blocks[is_kept]
         return BoxedSample(
-            self.values[is_kept], region.sample_weights[0, is_kept], low[0, is_kept], high[0, is_kept], size
+            self.values[is_kept], sample_weights[is_kept], low[0, is_kept], high[0, is_kept], size, blocks, links
         )
 
     def _restated_limits(self, whole: Floats) -> Floats:
