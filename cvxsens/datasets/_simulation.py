@@ -26,7 +26,8 @@ class Simulation(Generic[Truth]):
         The columns that an analyst would see.
     truth : float or mapping
         The estimand's value in the population, not in this sample. With more than two treatment levels, a mapping
-        from each pair ``(a, b)`` with ``a < b`` to ``E[Y(a)] - E[Y(b)]``.
+        from each pair ``(a, b)`` with ``a < b`` to ``E[Y(a)] - E[Y(b)]``. With several populations, a mapping from
+        each one's name.
     hidden : pandas.DataFrame
         What an analyst would not see, for the same observations: potential outcomes, hidden covariates, true
         propensities.
@@ -78,3 +79,13 @@ def binary_mean(success: Floats, *, weight_of_ones: Floats, weight_of_zeros: Flo
     ones = np.sum(weight_of_ones * success, axis=0)
     zeros = np.sum(weight_of_zeros * (1 - success), axis=0)
     return ones / (ones + zeros)
+
+
+def draw_binary(rng: np.random.Generator, chances: Floats) -> Ints:
+    return (rng.random(len(chances)) < chances).astype(np.int64)
+
+
+def normal_quadrature() -> tuple[Floats, Floats]:
+    """Gauss–Hermite nodes, and weights that sum to 1, for the mean of a function of a standard normal variable."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    return nodes, weights / weights.sum()

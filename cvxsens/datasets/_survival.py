@@ -9,7 +9,7 @@ from scipy.special import expit
 from cvxsens import arguments
 from cvxsens.arrays import Floats
 from cvxsens.datasets._arguments import Seed, generator
-from cvxsens.datasets._simulation import Simulation
+from cvxsens.datasets._simulation import Simulation, normal_quadrature
 
 _MEAN_AGE = 60
 _AGE_DEVIATION = 10
@@ -76,8 +76,8 @@ def simulate_survival(n: int = 1000, *, horizon: float = 5.0, seed: Seed = None)
 
 def _restricted_mean(horizon: float, treated: int) -> float:
     """The population's restricted mean time, by Gauss–Hermite quadrature over age and severity."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    nodes, weights = normal_quadrature()
     age = _MEAN_AGE + _AGE_DEVIATION * nodes[:, None]
     hazard = _hazard(age, severity=nodes, treated=treated)
     conditional_means = -np.expm1(-hazard * horizon) / hazard
-    return float(weights @ conditional_means @ weights / weights.sum() ** 2)
+    return float(weights @ conditional_means @ weights)

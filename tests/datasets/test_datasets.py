@@ -15,6 +15,8 @@ SIMULATORS = [
     datasets.simulate_tang,
     datasets.simulate_survey,
     datasets.simulate_clusters,
+    datasets.simulate_panel,
+    datasets.simulate_trial,
 ]
 
 # Table 1 of each paper: the partially identified intervals at these values of gamma.
@@ -168,6 +170,9 @@ def test_clusters_are_unconfounded_but_a_row_bootstrap_is_too_narrow():
         (lambda: datasets.simulate_zhao(0), "n must be a whole number, at least 1"),
         (lambda: datasets.simulate_survey(10.5), "whole number"),
         (lambda: datasets.simulate_clusters(5, -1), "cluster_size"),
+        (lambda: datasets.simulate_panel(5, 0), "n_periods"),
+        (lambda: datasets.simulate_panel(outcome="time"), "score.*event"),
+        (lambda: datasets.simulate_trial(selection_gamma=0.5), "selection_gamma"),
         (lambda: datasets.simulate_zhao(beta_a=np.nan), "beta_a.*finite"),
         (lambda: datasets.simulate_basit(scenario="I"), "one of 1, 2"),
         (lambda: datasets.simulate_tang(scenario=4), "one of 1, 2, 3"),
