@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import built_in_sets, cones, methods, own_sets, targets
+from benchmarks.speed import built_in_sets, cones, methods, own_sets, panel, targets
 from benchmarks.timing import hardware
 from benchmarks.workloads import Row
 
@@ -42,6 +42,7 @@ PARTS: dict[str, list[Callable[[bool], Row | Iterable[Row]]]] = {
         targets.intervals,
         targets.doubly_sharp,
     ],
+    "panel": [panel.panel_growth, panel.panel_balance],
     "baselines": [
         built_in_sets.odds_ratio,
         built_in_sets.odds_ratio_defaults,
