@@ -138,7 +138,7 @@ def _in_each_period(arms: Arms, people: People, stage: str) -> Iterator[_Passage
     """Each has just its own period's weights, which are to make those who passed it resemble all who reached it."""
     rows = people.rows
     for group in arms.groups:
-        for step in steps_of(people, group.code, arms.population.kept):
+        for step in steps_of(arms.fits.recipe.period_models, group.code, arms.population.kept):
             passed = step.reached[step.has_passed]
             if step.name.kind == stage and len(passed):
                 weights = rows.sample_weights[passed] / step.chances(arms.fits)[0, passed]

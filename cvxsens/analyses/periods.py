@@ -31,12 +31,16 @@ def period_facts(arms: Arms, people: People, group: Group) -> tuple[PeriodFacts,
     weights = np.ones(people.n)
     if arms.fits.recipe.stacked is not None:
         weights = arms.fits.selection.weights[0].copy()
+    is_following = rows.has_followed[group.code]
+    if arms.population.kept is not None:
+        is_following = is_following & arms.population.kept[rows.person]
     facts = []
-    for step in steps_of(people, group.code, arms.population.kept):
+    for step in steps_of(arms.fits.recipe.period_models, group.code, arms.population.kept):
         passed = step.reached[step.has_passed]
-        followers = rows.person[passed]
-        weights[followers] /= step.chances(arms.fits)[0, passed]
+        weights[rows.person[passed]] /= step.chances(arms.fits)[0, passed]
         if step.name.kind == TREATMENT:
+            in_period = rows.by_period[step.period]
+            followers = rows.person[in_period[is_following[in_period]]]
             size = effective_size(people.sample_weights[followers] * weights[followers])
             facts.append(PeriodFacts(step.name.period, len(followers), size, weights[followers].max(initial=0.0)))
     return tuple(facts)
@@ -75,7 +79,7 @@ def _small_chances(arms: Arms, people: People, group: Group) -> str:
     rows = people.rows
     fit = arms.fits.periods
     least_chances = {}
-    for step in steps_of(people, group.code, arms.population.kept):
+    for step in steps_of(arms.fits.recipe.period_models, group.code, arms.population.kept):
         if step.name.kind == TREATMENT:
             chances = fit.scores[rows.treatments[group.code, step.reached], step.reached]
         else:

@@ -17,6 +17,7 @@ def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
     notes = [
         _doubted_and_fitted(arms.sample, doubted),
         _on_periods(arms.sample) if in_any & {TREATMENT, FOLLOW_UP} else "",
+        _on_settled_rows(arms) if TREATMENT in in_any else "",
         _on_selection(arms, is_doubted=bool(in_any & {SELECTION, OVERALL})),
         _on_follow_up(arms, is_doubted=bool(in_any & {FOLLOW_UP, OVERALL})),
     ]
@@ -59,6 +60,15 @@ def _on_periods(sample: Sample) -> str:
         f"A set holds in each of the {len(sample.rows.by_period)} periods, so what it allows compounds. A gamma for "
         "each period is not one for the whole course."
     )
+
+
+def _on_settled_rows(arms: Arms) -> str:
+    if not isinstance(arms.sample, People):
+        return ""
+    n_settled = (~arms.fits.recipe.period_models.is_modelled).sum()
+    if not n_settled:
+        return ""
+    return f"In {n_settled:,} rows the history settles the treatment. They have the weight 1, which is not doubted."
 
 
 def _on_selection(arms: Arms, is_doubted: bool) -> str:

@@ -16,7 +16,7 @@ from cvxsens.arrays import Bools, Floats, Ints, row_sums
 from cvxsens.data.people import People
 from cvxsens.errors import CvxsensError, DataError
 from cvxsens.nuisance.fits import Fits
-from cvxsens.nuisance.periods import follow_up_terms
+from cvxsens.nuisance.periods import PeriodModels, follow_up_terms
 
 
 class Step(NamedTuple):
@@ -32,9 +32,13 @@ class Step(NamedTuple):
         return fits.periods.of_treatment if self.name.kind == TREATMENT else fits.periods.of_staying
 
 
-def steps_of(people: People, strategy: int, is_kept: Bools | None) -> Iterator[Step]:
-    """``is_kept`` marks the people in the population, if that is not everyone."""
-    rows = people.rows
+def steps_of(models: PeriodModels, strategy: int, is_kept: Bools | None) -> Iterator[Step]:
+    """``is_kept`` marks the people in the population, if that is not everyone.
+
+    Someone whose history settles that they follow the strategy has no decision to make, and skips that stage. No set
+    can then move their weight from 1.
+    """
+    rows = models.rows
     had_followed = rows.had_followed(strategy)
     if is_kept is not None:
         had_followed = had_followed & is_kept[rows.person]
@@ -42,8 +46,9 @@ def steps_of(people: People, strategy: int, is_kept: Bools | None) -> Iterator[S
         words = rows.period_words(period)
         reached = in_period[had_followed[in_period]]
         follows = rows.follows[strategy, reached]
-        yield Step(StageName(TREATMENT, words), period, reached, follows)
-        if people.has_follow_up:
+        is_open = models.is_modelled[reached] | ~follows
+        yield Step(StageName(TREATMENT, words), period, reached[is_open], follows[is_open])
+        if models.has_follow_up:
             at_risk = reached[follows & rows.could_be_lost[reached]]
             yield Step(StageName(FOLLOW_UP, words), period, at_risk, ~rows.is_lost[at_risk])
 
@@ -64,19 +69,16 @@ class PeriodsFit:
         is_kept = np.zeros(self.people.n, bool)
         is_kept[treatment.reached.observations] = True
         weights_of_rows = treatment.reached.sample_weights.take(self.people.rows.person, axis=1)
-        steps = list(steps_of(self.people, arm.group.code, is_kept))
+        steps = list(steps_of(self.fits.recipe.period_models, arm.group.code, is_kept))
         stages = [self._stage(step, arm.observations, weights_of_rows) for step in steps]
         failures = self._without_followers(arm, stages, arm_words) | self.fits.periods.failures | dict(arm.failures)
         return replace(arm, stages=(*arm.stages, *stages), failures=failures)
 
     def _stage(self, step: Step, observations: Ints, weights_of_rows: Floats) -> Stage:
         rows = self.people.rows
-        last_rows = self.people.last_rows[observations]
-        own_rows = self.people.first_rows[observations] + step.period
-        went_through = own_rows <= last_rows
-        if step.name.kind == FOLLOW_UP:
-            went_through &= rows.could_be_lost[np.minimum(own_rows, last_rows)]
-        own_rows[~went_through] = -1
+        row_of_person = np.full(self.people.n, -1)
+        row_of_person[rows.person[step.reached]] = step.reached
+        own_rows = row_of_person[observations]
         return Stage(
             name=step.name,
             reached=TargetPopulation(rows, step.reached, weights_of_rows),

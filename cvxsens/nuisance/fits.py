@@ -75,7 +75,7 @@ class Recipe:
     @cached_property
     def period_models(self) -> PeriodModels:
         assert isinstance(self.sample, People)
-        return PeriodModels(self.sample.rows, self.weighting)
+        return PeriodModels(self.sample, self.weighting)
 
     @cached_property
     def selection_model(self) -> SelectionModel:

@@ -81,12 +81,18 @@ def _model(weighting: Given, sample: Sample, groups: Sequence[Group]) -> WeightM
     return partial(_from_propensities, weighting.propensity, groups)
 
 
+def chances_of_own_level(column: Hashable, sample: Sample) -> Floats:
+    """From a column of given propensities, each observation's probability of the level that it had."""
+    propensities = sample.table.numbers(column, "propensity")
+    if sample.treated is None:
+        return propensities
+    return np.where(sample.codes == sample.treated, propensities, 1 - propensities)
+
+
 def _from_propensities(column: Hashable, groups: Sequence[Group], draws: Draws) -> Nominal:
     sample = draws.sample
     n_levels = len(sample.levels)
-    of_own_level = sample.table.numbers(column, "propensity")
-    if sample.treated is not None:
-        of_own_level = np.where(sample.codes == sample.treated, of_own_level, 1 - of_own_level)
+    of_own_level = chances_of_own_level(column, sample)
     of_other_level = 1 - of_own_level if n_levels == 2 else np.nan
     is_own_level = sample.codes == np.arange(n_levels)[:, None]
     scores = np.where(is_own_level, of_own_level, of_other_level)

@@ -9,10 +9,11 @@ import numpy as np
 from cvxsens.arrays import Bools, Floats
 from cvxsens.data.draws import Draws
 from cvxsens.data.panel_rows import PanelRows
+from cvxsens.data.people import People
 from cvxsens.data.terms import Terms
 from cvxsens.errors import CvxsensError, DataError
 from cvxsens.nuisance.follow_up import FollowUp
-from cvxsens.nuisance.given import Given
+from cvxsens.nuisance.given import Given, chances_of_own_level
 from cvxsens.nuisance.propensity import SMALLEST_SCORE
 from cvxsens.nuisance.weighting import Weighting, weight_model
 
@@ -30,10 +31,12 @@ class PeriodFit:
 
 
 class PeriodModels:
-    def __init__(self, rows: PanelRows, weighting: Weighting) -> None:
+    def __init__(self, people: People, weighting: Weighting) -> None:
+        rows = people.rows
         self.rows = rows
-        self.is_modelled = np.ones(rows.n, bool) if isinstance(weighting, Given) else ~_is_settled(rows)
-        """The rows whose treatment is not settled by the one before."""
+        self.has_follow_up = people.has_follow_up
+        self.is_modelled = ~_is_settled(rows, weighting)
+        """The rows whose treatment is not settled by their history."""
         self.modelled_rows = rows.part(self.is_modelled)
         # No arm is named, since a level that is certain in some rows is no fault here.
         self._of_treatment = weight_model(weighting, self.modelled_rows, ())
@@ -82,11 +85,14 @@ def follow_up_terms(rows: PanelRows) -> Terms:
     return rows.roles.censoring or Terms.of([])
 
 
-def _is_settled(rows: PanelRows) -> Bools:
+def _is_settled(rows: PanelRows, weighting: Weighting) -> Bools:
     """The rows after a level that no one ever leaves, if the covariates single those rows out.
 
-    A regression would tend to the probability 1 there, and to its fit to the other rows elsewhere.
+    A regression would tend to the probability 1 there, and to its fit to the other rows elsewhere. Given
+    propensities say for themselves which rows are settled.
     """
+    if isinstance(weighting, Given):
+        return chances_of_own_level(weighting.propensity, rows) == 1
     previous = np.where(rows.period > 0, np.roll(rows.codes, 1), -1)
     is_settled = np.zeros(rows.n, bool)
     for code in range(len(rows.levels)):
