@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from cvxsens.arms.build import Arms
@@ -93,6 +94,8 @@ def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
             "Loss to follow-up after each period is assumed to be independent of the outcome and of any hidden "
             f"confounder, given {given}{ending} Those who stay are weighted by a logistic model of it."
         )
+        if (arms.sample.rows.times_of_loss_within < math.inf).any():
+            note += " Losses within a period all count at their median time, so shorter periods are more exact."
         return note if arms.sample.has_follow_up else ""
     if censoring_terms:
         loss_model = "Cox" if arms.measure.is_timed else "logistic"

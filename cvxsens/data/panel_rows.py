@@ -202,17 +202,45 @@ class PanelRows(Sample):
 
     @cached_property
     def could_be_lost(self) -> Bools:
-        """The rows after which a person's outcome was still to be seen."""
+        """The rows in or after which a person ran the risk of being lost."""
         if self.horizon is None:
-            return np.ones(self.n, bool)
+            return self._could_lack_final_outcome()
+        has_outlasted_losses = self.outcome > self.times_of_loss_within[self.period]
+        return self._is_undecided | has_outlasted_losses
+
+    def _could_lack_final_outcome(self) -> Bools:
+        """Leaving early and missing the last outcome are two risks, and a panel that shows only one has only that."""
+        is_final = self.period == self.period.max()
+        return np.where(is_final, self.is_lost[is_final].any(), self.is_lost[~is_final].any())
+
+    @cached_property
+    def _is_undecided(self) -> Bools:
+        """The rows that end with no event before the horizon."""
         return (self.events == 0) & (self.outcome < self.horizon)
+
+    @cached_property
+    def times_of_loss_within(self) -> Floats:
+        """For each period, the median time of its losses if that is before the period ends; otherwise infinity.
+
+        All its losses count at that time, much as in an actuarial life table. Whoever is seen later can then stand for
+        the lost, even if their row ends in an event or at the horizon.
+        """
+        times = np.full(len(self.by_period), np.inf)
+        if self.horizon is None:
+            return times
+        for period, rows in enumerate(self.by_period):
+            losses = self.outcome[rows[self.is_lost[rows]]]
+            end_of_period = self.outcome[rows[~self.is_last[rows]]].min(initial=np.inf)
+            if len(losses) and np.median(losses) < end_of_period:
+                times[period] = np.median(losses)
+        return times
 
     @cached_property
     def is_lost(self) -> Bools:
         """The rows after which a person was lost."""
         if self.horizon is None:
             return self.is_last & ~(self.responded & (self.period == self.period.max()))
-        return self.is_last & self.could_be_lost
+        return self.is_last & self._is_undecided
 
     @cached_property
     def follows(self) -> Bools:

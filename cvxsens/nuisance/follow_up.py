@@ -20,13 +20,18 @@ class FollowUp:
 
     Each arm has its own baseline or intercept. Observations that were never at risk of being lost take no part, and
     have the chance 1: those of an arm with no loss, and those whose time ends before their arm's first loss.
+    Any ``groups`` take the place of the arms.
     """
 
-    def __init__(self, sample: Sample, design: Design, lost: Bools, times: Floats | None) -> None:
-        at_risk = _ever_at_risk(sample.codes, lost, times)
+    def __init__(
+        self, sample: Sample, design: Design, lost: Bools, times: Floats | None, groups: Ints | None = None
+    ) -> None:
+        if groups is None:
+            groups = sample.codes
+        at_risk = _ever_at_risk(groups, lost, times)
         self.design = design
         self.lost = lost
-        self.refitted_to = partial(FollowUp, sample, lost=lost, times=times)
+        self.refitted_to = partial(FollowUp, sample, lost=lost, times=times, groups=groups)
         """Takes another design to the same model with those terms."""
         self._at_risk = at_risk
         self._lost = lost[at_risk]
@@ -35,7 +40,7 @@ class FollowUp:
         if len(at_risk) == 0:
             return
 
-        codes = sample.codes[at_risk]
+        codes = groups[at_risk]
         weights = sample.sample_weights[at_risk]
         arm_dummies = codes[:, None] == np.unique(codes)
         centred = _centred_within_arms(design.basis[at_risk], arm_dummies)

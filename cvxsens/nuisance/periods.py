@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsens.arrays import Bools, Floats
+from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.draws import Draws
 from cvxsens.data.panel_rows import PanelRows
 from cvxsens.data.people import People
@@ -44,7 +44,9 @@ class PeriodModels:
         self.of_follow_up: FollowUp | None = None
         if rows.is_lost.any():
             design = rows.design(follow_up_terms(rows)).of_rows(np.flatnonzero(rows.could_be_lost))
-            self.of_follow_up = FollowUp(self.rows_at_risk, design, rows.is_lost[rows.could_be_lost], times=None)
+            is_lost = rows.is_lost[rows.could_be_lost]
+            groups = _intercepts_of_follow_up(self.rows_at_risk)
+            self.of_follow_up = FollowUp(self.rows_at_risk, design, is_lost, times=None, groups=groups)
 
     def fit(self, draws_of_people: Draws) -> PeriodFit:
         rows = self.rows
@@ -83,6 +85,14 @@ class PeriodModels:
 
 def follow_up_terms(rows: PanelRows) -> Terms:
     return rows.roles.censoring or Terms.of([])
+
+
+def _intercepts_of_follow_up(at_risk: PanelRows) -> Ints:
+    """Each treatment has one, and another in a period that the horizon cuts off, with less time for losses."""
+    if at_risk.horizon is None:
+        return at_risk.codes
+    is_cut_off = np.isin(at_risk.period, at_risk.period[at_risk.outcome >= at_risk.horizon])
+    return np.where(is_cut_off, len(at_risk.levels) + at_risk.codes, at_risk.codes)
 
 
 def _is_settled(rows: PanelRows, weighting: Weighting) -> Bools:
