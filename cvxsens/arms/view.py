@@ -190,7 +190,7 @@ class Arm:
         design = design_of(data, terms)
         totals = target.totals(design.matrix)
         columns_read = {column for columns in design.sources for column in columns}
-        if columns_read >= set(data.sample.outcome_columns):
+        if data.sample.outcome_columns and columns_read >= set(data.sample.outcome_columns):
             self._view.reads.add(f"{TARGET_OF_OUTCOME}{terms!r}")
         if np.isnan(totals).any():
             raise DataError(

@@ -165,7 +165,9 @@ class Sample:
     def _keep_roles_apart(self, bound: BoundRoles) -> None:
         """Note what follows the treatment, and refuse a column in two roles that exclude each other."""
         treatment = self.roles.treatment
-        self.outcome_columns = bound.outcome.columns
+        # A row may end at "t + 1", and its period is known in advance all the same.
+        known_in_advance = self.roles.panel or ()
+        self.outcome_columns = [name for name in bound.outcome.columns if name not in known_in_advance]
         self.event_columns = [] if bound.event is None else bound.event.columns
         self.after_treatment = set(self.outcome_columns) - set(bound.covariates.columns)
         self.after_treatment.update([treatment, *self.event_columns])
