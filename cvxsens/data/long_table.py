@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -21,6 +22,9 @@ from cvxsens.data.table import Table, in_any
 from cvxsens.errors import DataError, listing, python_only
 
 _BEFORE_THE_FIRST = "(none)"
+_LAG_OF_A_COLUMN = re.compile(r"lag\((?P<column>[^(),]+)(, ?(?P<n_periods>[1-9]\d*))?\)")
+_DATE = r"\d{4}-\d\d-\d\d"
+"""Text in this form sorts as its dates do."""
 IF_WIDE = (
     " A panel has one row for each person and period. If the table is wide, with a column for each period, reshape it"
     + python_only(" with pandas.wide_to_long")
@@ -68,9 +72,23 @@ class LongTable(Table):
         self._require_every_period(time_column)
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or (isinstance(name, Hashable) and name in self.lags)
+        is_lag = isinstance(name, Hashable) and name in self.lags
+        return super().__contains__(name) or is_lag or self._as_lag_of_a_column(name) is not None
+
+    def _as_lag_of_a_column(self, name: object) -> tuple[str, int] | None:
+        """The column and the number of periods in a name such as "lag(x, 2)", which is read where no code is run."""
+        match = _LAG_OF_A_COLUMN.fullmatch(name) if isinstance(name, str) else None
+        if match is None or super().__contains__(name) or not super().__contains__(match["column"]):
+            return None
+        return match["column"], int(match["n_periods"] or 1)
 
     def raw(self, name: Hashable) -> pd.Series:
+        lag = self._as_lag_of_a_column(name)
+        if lag is not None and name not in self.lags:
+            column, n_periods = lag
+            whole = self._whole or self
+            values = _shifted(_column_to_shift(whole, column), whole.period, n_periods)
+            self.lags[name] = Lag(values.rename(name), [column])
         if isinstance(name, Hashable) and name in self.lags:
             return self.lags[name].values.take(self._rows_in_whole).reset_index(drop=True)
         return super().raw(name)
@@ -103,6 +121,9 @@ class LongTable(Table):
         lags = [self.lags[name] for name in columns if name in self.lags]
         return any(source in lag.columns or self.reads_earlier(lag.columns, source) for lag in lags)
 
+    def time_words(self, period: int) -> str:
+        return str(self.periods[period]).removesuffix(" 00:00:00")
+
     def describe_people(self, rows: Bools) -> str:
         """Those who have any of these rows."""
         people = self.people[np.unique(self.person[rows])]
@@ -119,7 +140,7 @@ class LongTable(Table):
             faulty = is_repeated
         elif is_late.any():
             fault = (
-                f"no row in the first period, {time_column} = {self.periods[0]}. Count time from each person's own "
+                f"no row in the first period, {time_column} = {self.time_words(0)}. Count time from each person's own "
                 "start, so that everyone begins in the same period, or drop those people."
             )
             faulty = is_late
@@ -152,11 +173,7 @@ def _people(table: Table, name: Hashable) -> tuple[Ints, pd.Index]:
 def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
     """Each row's period, and the distinct times in order."""
     times = table.column(name)
-    if isinstance(times.dtype, pd.CategoricalDtype):
-        has_order = times.cat.ordered or pd.api.types.is_numeric_dtype(times.cat.categories)
-    else:
-        has_order = times.dtype.kind in "fmM"
-    if not has_order:
+    if not _has_order(times):
         raise DataError(
             f"The panel's time {name!r} holds labels, which have no order. Number the periods"
             + python_only(", or make the column an ordered category")
@@ -175,6 +192,15 @@ def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
     return np.asarray(codes), [plain_label(value) for value in values]
 
 
+def _has_order(times: pd.Series) -> bool:
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        return bool(times.cat.ordered) or pd.api.types.is_numeric_dtype(times.cat.categories)
+    kind = pd.api.types.infer_dtype(times)
+    if kind == "string":
+        return bool(times.drop_duplicates().str.fullmatch(_DATE).all())
+    return times.dtype.kind in "fmM" or kind in ("date", "datetime", "period")
+
+
 def _arguments_of_lag(call: ast.Call) -> tuple[str, int]:
     match [*call.args, *(keyword.value for keyword in call.keywords if keyword.arg == "k")]:
         case [lagged] if not call.keywords:
@@ -190,14 +216,18 @@ def _arguments_of_lag(call: ast.Call) -> tuple[str, int]:
 def _values_of(factor: Factor, table: Table) -> pd.Series:
     """Its value in every row, which is missing where a column that it needs is."""
     if factor.name in table:
-        column = table.typed(factor.name)
-        return column.values if column.kind in ("integer", "real") else column.clean
+        return _column_to_shift(table, factor.name)
     is_known = ~in_any(factor.gaps(table), len(table))
     values = unmarked(factor.value(table.where(is_known)))
     if np.ndim(values) != 1:
         raise DataError(f"lag takes one value for each row, and {factor.name} has several. Put lag inside it.")
     known = pd.Series(values).set_axis(np.flatnonzero(is_known))
     return (known.astype(float) if pd.api.types.is_bool_dtype(known) else known).reindex(range(len(table)))
+
+
+def _column_to_shift(table: Table, name: Hashable) -> pd.Series:
+    column = table.typed(name)
+    return column.values if column.kind in ("integer", "real") else column.clean
 
 
 def _shifted(values: pd.Series, period: Ints, n_periods: int) -> pd.Series:
