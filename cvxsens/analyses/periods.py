@@ -16,6 +16,7 @@ from cvxsens.data.panel_rows import PanelRows
 from cvxsens.data.people import People
 from cvxsens.errors import argument
 from cvxsens.nuisance.fits import models_scores
+from cvxsens.nuisance.periods import is_spanned
 from cvxsens.results.context import PeriodFacts
 
 _FEW_FOLLOWERS = 30
@@ -98,26 +99,41 @@ def _small_chances(arms: Arms, people: People, group: Group) -> str:
 
 def model_cautions(arms: Arms, people: People) -> list[str]:
     """Where a model that is pooled over the periods misses something that it could have read."""
-    return [_ignores_earlier_treatment(arms, people.rows), _ignores_the_period(arms, people.rows)]
+    return [_ignores_the_history(arms, people.rows), _ignores_the_period(arms, people.rows)]
 
 
-def _ignores_earlier_treatment(arms: Arms, rows: PanelRows) -> str:
-    treatment = rows.roles.treatment
-    columns_read = [name for names in rows.covariates.sources for name in names]
-    if not models_scores(arms.fits.recipe.weighting) or rows.table.reads_earlier(columns_read, treatment):
+def _ignores_the_history(arms: Arms, rows: PanelRows) -> str:
+    if not models_scores(arms.fits.recipe.weighting):
         return ""
+    assert rows.roles.panel is not None
+    treatment = rows.roles.treatment
     is_later = rows.period > 0
-    previous = np.roll(rows.codes, 1)[is_later]
-    weights = rows.sample_weights[is_later]
-    for code, scores in enumerate(arms.fits.periods.scores):
-        if _misfits(rows.codes[is_later] == code, scores[is_later], weights, previous):
-            return (
-                "The model of the treatment does not read the earlier treatment, though that predicts the present one. "
-                f"The weights are then wrong, even with no hidden confounding. Add lag({treatment}) to "
-                + argument("covariates")
-                + "."
-            )
-    return ""
+    histories = rows.period * len(rows.levels) + np.maximum(rows.previous_codes, 0)
+    if not _reads_earlier_treatment(rows) and _misfits_treatment(arms, rows, is_later, rows.previous_codes):
+        fault = "The model of the treatment does not read the earlier treatment, though that predicts the present one."
+        terms = f"lag({treatment})"
+    elif _misfits_treatment(arms, rows, np.ones(rows.n, bool), histories):
+        fault = "The treatment depends on the period and the earlier treatment in a way that its model misses."
+        terms = f"C({rows.roles.panel[1]}) * C(lag({treatment}))"
+    else:
+        return ""
+    remedy = f"Add {terms} to " + argument("covariates") + "."
+    return fault + " The weights are then wrong, even with no hidden confounding. " + remedy
+
+
+def _reads_earlier_treatment(rows: PanelRows) -> bool:
+    """Either through ``lag``, or through a column that the user has shifted."""
+    columns_read = [name for names in rows.covariates.sources for name in names]
+    if rows.table.reads_earlier(columns_read, rows.roles.treatment):
+        return True
+    return any(is_spanned(rows.previous_codes == code, rows.covariates.basis) for code in range(len(rows.levels)))
+
+
+def _misfits_treatment(arms: Arms, rows: PanelRows, is_tested: Bools, groups: Ints) -> bool:
+    return any(
+        _misfits(rows.codes[is_tested] == code, scores[is_tested], rows.sample_weights[is_tested], groups[is_tested])
+        for code, scores in enumerate(arms.fits.periods.scores)
+    )
 
 
 def _ignores_the_period(arms: Arms, rows: PanelRows) -> str:

@@ -16,7 +16,7 @@ from cvxsens.data.sample import BoundRoles, Roles, Sample, describe_gaps, read_s
 from cvxsens.data.schemes import RowsOfPeople, identifiers, scheme_for
 from cvxsens.data.table import Gaps, in_any, merged, numbers_of
 from cvxsens.data.times import tied_horizon
-from cvxsens.errors import DataError, argument
+from cvxsens.errors import DataError, argument, warn
 
 
 class PanelRows(Sample):
@@ -67,11 +67,12 @@ class PanelRows(Sample):
         is_incomplete = in_any(gaps, len(table))
         is_dropped = np.isin(table.person, table.person[is_incomplete])
         if gaps and (is_dropped.all() or not drop_missing):
-            remedy = "Carry earlier values forward, or drop a person's rows from the first such one on"
+            remedy = "Carry earlier values forward, or count a person as lost by dropping their rows from there on"
             if not is_dropped.all():
                 remedy += ", or pass " + argument("missing", "drop") + " to leave those people out"
             fault = f"The rows of {table.describe_people(is_incomplete)} have missing values: {describe_gaps(gaps)}. "
             raise DataError(fault + remedy + ".", argument="missing", columns=gaps)
+        _warn_of_late_gaps(table, is_incomplete)
         complete = table.where(~is_dropped)
         self._require_one_value_each(complete)
 
@@ -194,7 +195,7 @@ class PanelRows(Sample):
 
     def period_words(self, period: int) -> str:
         assert self.roles.panel is not None
-        return f"{self.roles.panel[1]} = {self.table.periods[period]}"
+        return f"{self.roles.panel[1]} = {self.table.time_words(period)}"
 
     @cached_property
     def is_last(self) -> Bools:
@@ -243,6 +244,11 @@ class PanelRows(Sample):
         return self.is_last & self._is_undecided
 
     @cached_property
+    def previous_codes(self) -> Ints:
+        """For each row, the code of the treatment in the period before; -1 in the first."""
+        return np.where(self.period > 0, np.roll(self.codes, 1), -1)
+
+    @cached_property
     def follows(self) -> Bools:
         """By strategy and row, whether the row has the treatment that the strategy gives it."""
         return self.treatments == self.codes
@@ -258,6 +264,17 @@ class PanelRows(Sample):
     def had_followed(self, strategy: int) -> Bools:
         """For each row, whether the person followed a strategy in all earlier periods."""
         return (self.period == 0) | np.roll(self.has_followed[strategy], 1)
+
+
+def _warn_of_late_gaps(table: LongTable, is_incomplete: Bools) -> None:
+    is_incomplete_at_first = np.isin(table.person, table.person[is_incomplete & (table.period == 0)])
+    is_late = is_incomplete & ~is_incomplete_at_first
+    if is_late.any():
+        warn(
+            f"For values that are missing only after the first period, {table.describe_people(is_late)} had to be "
+            "dropped whole. That picks people by what follows treatment, and the weights do not make up for it. Carry "
+            "earlier values forward, or count a person as lost by dropping their rows from there on."
+        )
 
 
 def _starts(bound: BoundRoles, table: LongTable) -> Floats:

@@ -103,15 +103,15 @@ def _is_settled(rows: PanelRows, weighting: Weighting) -> Bools:
     """
     if isinstance(weighting, Given):
         return chances_of_own_level(weighting.propensity, rows) == 1
-    previous = np.where(rows.period > 0, np.roll(rows.codes, 1), -1)
     is_settled = np.zeros(rows.n, bool)
     for code in range(len(rows.levels)):
-        is_after = previous == code
-        if is_after.any() and np.all(rows.codes[is_after] == code) and _is_spanned(is_after, rows.covariates.basis):
+        is_after = rows.previous_codes == code
+        if is_after.any() and np.all(rows.codes[is_after] == code) and is_spanned(is_after, rows.covariates.basis):
             is_settled |= is_after
     return is_settled
 
 
-def _is_spanned(indicator: Bools, basis: Floats) -> bool:
+def is_spanned(indicator: Bools, basis: Floats) -> bool:
+    """Whether it is a linear function of a design's terms."""
     projection = basis @ (indicator @ basis) / len(basis)
     return bool(np.abs(projection - indicator).max() < 1e-6)
