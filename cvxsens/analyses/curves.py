@@ -75,7 +75,9 @@ def _for_whom(arms: Arms) -> str:
     """The end of the estimand's words, which names the treatment and the population."""
     roles = arms.sample.roles
     words = ""
-    if roles.treatment is not None:
+    if roles.panel is not None:
+        words += f" under {'each' if len(arms.groups) > 1 else 'one'} strategy for {roles.labels(roles.treatment)}"
+    elif roles.treatment is not None:
         which = "each level" if len(arms.groups) == len(arms.sample.levels) else "chosen levels"
         words += f" under {which} of {roles.labels(roles.treatment)}"
     unweighted = [group for group in arms.groups if not group.weighted]

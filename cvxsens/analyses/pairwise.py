@@ -20,6 +20,8 @@ def pairs_of_levels(arms: Arms, effect: str, pairs: object) -> tuple[Arms, list[
         raise ModelError(
             "pairwise compares treatment levels over all observations. Build the study with 'ate' or a Contrast."
         )
+    if len(sample.levels) == 1:
+        raise ModelError("pairwise compares strategies, and this study has only one. Give its Policy a second rule.")
     code_pairs = _every_pair(sample) if pairs is None else _named_pairs(sample, pairs)
     if not code_pairs:
         raise ModelError(f"pairs must be a list of (first, second) levels, not {pairs!r}.")

@@ -99,6 +99,9 @@ def _of_treatment(arms: Arms, treatment_level: Hashable | None) -> _Picture:
     if code is None:
         shown = fitted.min(axis=0)
         words = f"Least fitted probability of any level of {sample.roles.labels(sample.roles.treatment)}"
+    elif sample.roles.panel is not None:
+        shown = fitted[code]
+        words = f"Fitted probability of {groups[code].name}, in the rows of all periods"
     else:
         shown = fitted[code]
         words = f"Fitted probability of being in {groups[code].label}"

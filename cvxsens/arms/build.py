@@ -168,6 +168,14 @@ class Arms:
         if self.measure.loss is None:
             return None
         members = self.population.members(group.observations)
+        if isinstance(self.sample, People) and not self.sample.responded[members].any():
+            last_period = self.sample.rows.period_words(len(self.sample.rows.by_period) - 1)
+            return DataError(
+                f"No one who followed {group.label}{self.population.suffix} has an outcome in the last period, "
+                f"{last_period}. Drop the rows after the period in which the outcome is to be read, or choose a "
+                "strategy that more people follow.",
+                argument="outcome",
+            )
         return self.measure.loss.shortfall(members, group.label + self.population.suffix)
 
 

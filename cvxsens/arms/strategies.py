@@ -11,11 +11,12 @@ from cvxsens.arms.populations import Among
 from cvxsens.arms.resolution import NamedEstimand
 from cvxsens.arms.statistics import RestrictedMean, Risk, Statistic
 from cvxsens.arrays import Ints
+from cvxsens.data.design import Formula
 from cvxsens.data.panel_rows import PanelRows
 from cvxsens.data.people import People
 from cvxsens.data.sample import Roles
 from cvxsens.data.terms import Terms
-from cvxsens.errors import DataError, ModelError, argument, python_only
+from cvxsens.errors import DataError, ModelError, argument, listing, python_only
 from cvxsens.nuisance.fits import models_scores
 from cvxsens.nuisance.given import Given
 from cvxsens.nuisance.weighting import Weighting
@@ -79,6 +80,7 @@ def people_of(
 ) -> People:
     horizon = statistic.horizon if isinstance(statistic, Risk | RestrictedMean) else None
     rows = PanelRows(data, roles, drop_missing, horizon)
+    _require_baseline_selection(rows)
     strategies = _of_policy(estimand, rows) if isinstance(estimand, Policy) else _of_levels(rows)
     rows = rows.with_strategies(tuple(strategies), np.array(list(strategies.values())))
     if horizon is not None:
@@ -91,6 +93,20 @@ def people_of(
             argument="outcome",
         )
     return people
+
+
+def _require_baseline_selection(rows: PanelRows) -> None:
+    if rows.roles.selection is None:
+        return
+    lags = [name for name in Formula(rows.roles.selection, rows.table).columns if name in rows.table.lags]
+    if lags:
+        raise ModelError(
+            f"A target is matched to each person's first row, so its terms cannot read {listing(lags)}. They default "
+            "to the covariates: name the baseline ones in "
+            + argument("target_terms", python="Target(population, terms)")
+            + ".",
+            argument="among",
+        )
 
 
 def _of_levels(rows: PanelRows) -> dict[Hashable, Ints]:
@@ -116,6 +132,6 @@ def _of_policy(policy: Policy, rows: PanelRows) -> dict[Hashable, Ints]:
             )
         treatments = chances.argmax(axis=0)
         strategies[text or rows.levels[treatments[0]]] = treatments
-    if len(strategies) < len(rules_of(policy)):
+    if len({treatments.tobytes() for treatments in strategies.values()}) < len(rules_of(policy)):
         raise ModelError("The estimand is 0, since the two rules are the same. Check them.", argument="estimand")
     return strategies
