@@ -20,9 +20,11 @@ import cvxsens as cs
 from benchmarks import simulation
 from benchmarks.coverage import page
 from benchmarks.coverage.cases import CASES, Case
+from benchmarks.coverage.stages import STAGED_CASES
 
 LEVEL = 0.9
 SIZES = (200, 600, 2000)
+EVERY_CASE = [*CASES, *STAGED_CASES]
 
 
 def truth(case: Case, world: str, keep: Path | None) -> np.ndarray:
@@ -79,14 +81,14 @@ def main() -> None:
     if options.page:
         page.write(pd.read_csv(options.out / "coverage.csv"))
         return
-    parts = [measure(case, options) for case in CASES if re.search(options.match, case.name)]
+    parts = [measure(case, options) for case in EVERY_CASE if re.search(options.match, case.name)]
     if not parts:
         parser.error(f"no case matches {options.match!r}")
     results = pd.concat(parts).set_index("case").reset_index()
     print(page.table(results))
     if (saved := options.out / "coverage.csv").exists():
         results = pd.concat([pd.read_csv(saved), results]).drop_duplicates(["case", "world", "n"], keep="last")
-    order = {case.name: place for place, case in enumerate(CASES)}
+    order = {case.name: place for place, case in enumerate(EVERY_CASE)}
     simulation.save("coverage", results.sort_values("case", key=lambda names: names.map(order), kind="stable"), options)
 
 

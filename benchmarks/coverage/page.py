@@ -14,6 +14,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 _BLOCK = re.compile(r"(<!-- table (\w+) -->\n).*?(?=<!-- end -->)", re.DOTALL)
 _FEW_RUNS = 20
 _OWN = "Own: "
+_STAGES = "Stages: "
 _WRONG_ON_PURPOSE = ("Divergence tv, 0.05", "Dropout, complete cases", "Risk(5), censoring ignored")
 
 
@@ -26,7 +27,8 @@ def table(results: pd.DataFrame) -> str:
         widths = f"{middle.auto_width:.3g} (*{middle.percentile_width:.3g}*)" if middle.feasible >= _FEW_RUNS else "–"
         is_first = world == results.loc[results["case"] == case, "world"].iloc[0]
         misses = [*map(_misses, rows.itertuples()), *[""] * (len(sizes) - len(rows))]
-        lines.append([case.removeprefix(_OWN) if is_first else "", world, f"{middle.runs:,}", *misses, widths])
+        name = case.removeprefix(_OWN).removeprefix(_STAGES)
+        lines.append([name if is_first else "", world, f"{middle.runs:,}", *misses, widths])
     return _markdown(lines)
 
 
@@ -81,7 +83,14 @@ def plot(results: pd.DataFrame, path: Path) -> None:
 
 
 def write(results: pd.DataFrame) -> None:
-    page, is_own = DOCS / "coverage.md", results["case"].str.startswith(_OWN)
-    tables = {"pooled": pooled(results), "built_in": table(results[~is_own]), "own": table(results[is_own])}
+    page = DOCS / "coverage.md"
+    is_own = results["case"].str.startswith(_OWN)
+    is_staged = results["case"].str.startswith(_STAGES)
+    tables = {
+        "pooled": pooled(results),
+        "built_in": table(results[~is_own & ~is_staged]),
+        "stages": table(results[is_staged]),
+        "own": table(results[is_own]),
+    }
     page.write_text(_BLOCK.sub(lambda found: found[1] + tables[found[2]] + "\n", page.read_text("utf-8")), "utf-8")
     plot(results, DOCS / "coverage.png")

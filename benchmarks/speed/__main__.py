@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import built_in_sets, cones, methods, own_sets, panel, targets
+from benchmarks.speed import built_in_sets, cones, methods, own_sets, panel, stages, targets
 from benchmarks.timing import hardware
 from benchmarks.workloads import Row
 
@@ -41,6 +41,7 @@ PARTS: dict[str, list[Callable[[bool], Row | Iterable[Row]]]] = {
         targets.band,
         targets.intervals,
         targets.doubly_sharp,
+        stages.staged_boxes,
     ],
     "panel": [panel.panel_growth, panel.panel_balance],
     "baselines": [

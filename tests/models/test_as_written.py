@@ -210,5 +210,5 @@ def test_a_constraint_has_the_same_key_in_every_resample(monkeypatch):
     model = cs.EstimatingEquations("x1").within("flag") & cs.constraint(lambda w, arm: [arm.outcome @ w <= 1e4])
     STUDY.bounds(model, n_boot=2, seed=0, interval="percentile")
     first, second = (programs[0].region.dense.keys for programs in built[:2])
-    assert {key.stage for key in first} == {"treatment"}
+    assert {key.stage.kind for key in first} == {"treatment"}
     assert first == second and len(set(first)) == 5
