@@ -220,18 +220,6 @@ def test_known_mean():
     check(study, model, arms, lambda arm: plain.arm_bounds(arm, stated, plain.odds_ratio(3)))
 
 
-def test_joining_odds():
-    chances = {1: 0.8, 2: 0.9}
-
-    def arm_ends(arm):
-        joining = 1 / arm.nominal / chances[arm.level]
-        moved = [ratio * joining / (1 - joining + ratio * joining) for ratio in (2, 0.5)]
-        return box_ends(arm, *np.sort([1 / (each * chances[arm.level]) for each in moved], axis=0))
-
-    study, arms = both({2: 1.0, 1: -1.0})
-    check(study, BOOK["joining_odds"](2, chances), arms, arm_ends)
-
-
 def test_a_stratum_that_an_arm_lacks_limits_nothing_there():
     study = study_of(TABLE.assign(site=(TABLE["a"] == 0) & (TABLE["x1"] > 0)))
     split, whole = (study.bounds(model).arms for model in (BOOK["rosenbaum"](2).within("site"), BOOK["rosenbaum"](2)))
@@ -252,7 +240,6 @@ SETTINGS = {
     "second_moments": [1.1, "x1"],
     "negative_control": ["x1"],
     "known_mean": ["x1", 0.0],
-    "joining_odds": [2, {0: 0.9, 1: 0.9}],
 }
 
 
