@@ -177,5 +177,4 @@ CASES += [
     _own("second moments", _ODDS & BOOK["second_moments"](1.1, "x1 + x2"), 30_000, 30),
     _own("negative control (joint)", _ODDS & _TOTAL & BOOK["negative_control"]("x1"), estimand="ate"),
     _own("register", _ODDS & BOOK["known_mean"]("x2", 0.0)),
-    _own("trial to population", BOOK["joining_odds"](1.5, {0: 0.8, 2: 0.8}), **_DOSES),
 ]

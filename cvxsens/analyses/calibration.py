@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.analyses.context import describe
+from cvxsens.analyses.stage_notes import stage_notes
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT
@@ -46,6 +47,9 @@ def calibrate(arms: Arms, estimand: Estimand, by: str, stage: str) -> Calibratio
         rows.append({"term": name, "median": median, "p95": p95, "max": odds_ratios.max(), **period})
     notes = ["This is a guide, not a bound: a hidden confounder may be stronger than any that was measured."]
     context = describe(arms, estimand, None, [*notes, *moves.notes])
+    # What the fitted weights assume of the outcome plays no part here, and a model beside it may doubt just that.
+    assumptions = stage_notes(arms, answers=[])
+    context = replace(context, notes=tuple(note for note in context.notes if note not in assumptions))
     return Calibration(_frame=pd.DataFrame(rows), _context=context, _odds_of=moves.odds_of)
 
 

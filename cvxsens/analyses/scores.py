@@ -17,7 +17,7 @@ from cvxsens.arrays import Floats
 from cvxsens.data.people import People
 from cvxsens.data.treatment import find_level
 from cvxsens.endpoints.requirements import require_one_horizon
-from cvxsens.errors import ModelError
+from cvxsens.errors import ModelError, python_only
 from cvxsens.results.plots import Axes
 
 
@@ -64,7 +64,8 @@ def _of_selection(arms: Arms) -> _Picture:
     fitted = arms.fits.recipe.selection_model.scores
     if fitted is None:
         raise ModelError(
-            "A target's means give no one a probability of being in the study. See plot_balance(stage='selection')."
+            "A target's means give no one a probability of being in the study."
+            + python_only(" See plot_balance(stage='selection').", " Leave the plot of the scores out.")
         )
     everyone = arms.everyone
     shares = _shares_in_population(arms)

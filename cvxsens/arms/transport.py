@@ -12,7 +12,7 @@ from cvxsens.data.sample import Sample
 from cvxsens.data.stacked import StackedMeans, StackedSample
 from cvxsens.data.table import Table
 from cvxsens.data.terms import Terms, TermsLike
-from cvxsens.errors import DataError, ModelError, argument
+from cvxsens.errors import DataError, ModelError, argument, python_only
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -73,7 +73,7 @@ class Target:
 
 def _checked_population(population: object) -> Table | dict[Hashable, float]:
     if isinstance(population, Mapping | pd.Series):
-        advice = "A dict holds means. Give rows as a DataFrame."
+        advice = python_only("A dict holds means. Give rows as a DataFrame.", "Correct it, or leave it out.")
         means = {
             name: arguments.number(f"The target's mean of {name!r}", mean, advice=advice)
             for name, mean in population.items()

@@ -11,10 +11,12 @@ import pandas as pd
 
 import cvxsens as cs
 from cvxsens.cli.models import Family
-from cvxsens.cli.study import Target, load_study
+from cvxsens.cli.study import Description, load_study
 from cvxsens.data.table import clean
 from cvxsens.errors import sentences
 from cvxsens.results.context import Result
+
+_ON_THE_SCALE_OF_ODDS = ("odds_ratio", "quantile_balancing", "follow_up_gamma", "selection_gamma")
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,10 @@ class Findings:
     study: cs.Study
     tables: tuple[cs.BoundsTable, ...]
     """One table with a row for each of the varied model's values; or, for subgroups and curves, a table for each."""
-    target: Target
+    description: Description
     parameter: str | None = None
+    stage: str | None = None
+    """The stage that the varied model names, if it names one."""
     values: tuple[float, ...] = ()
     differences: tuple[cs.BoundsTable, ...] = ()
     sensitivity: cs.SensitivityValue | None = None
@@ -76,7 +80,7 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
     if flags.by is not None or flags.curves is not None or flags.conditional is not None:
         findings = _table_by_table(findings, family, flags)
         return _with_diagnosis(findings, family, flags)
-    if family.varied in ("odds_ratio", "quantile_balancing"):
+    if family.varied in _ON_THE_SCALE_OF_ODDS:
         findings = replace(findings, marks=findings.calibration)
     if flags.doubly_sharp is not None:
         return _doubly_sharp(findings, flags)
@@ -86,17 +90,18 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
 
 def _without_tables(study: cs.Study, family: Family, flags: Namespace) -> Findings:
     """The results that need no resamples. They come first, so that a refusal costs no bootstrap."""
-    if flags.propensity_plot:
+    if flags.propensity_plot and family.stage is None:
         study.propensity  # noqa: B018
-    calibration = study.calibrate(by="column") if flags.calibrate else None
+    calibration = study.calibrate(by="column", stage=family.stage) if flags.calibrate else None
     worst_case = None
     if flags.binding or flags.worst_case_plot:
         worst_case = study.bounds(family.models[-1], solver=flags.solver)
     return Findings(
         study,
         tables=(),
-        target=Target.of(flags),
+        description=Description.of(flags, family.stage),
         parameter=family.parameter,
+        stage=family.stage,
         values=tuple(family.values),
         calibration=calibration,
         worst_case=worst_case,

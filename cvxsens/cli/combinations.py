@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 import cvxsens as cs
 from cvxsens.cli.models import MODELS, named_models
+from cvxsens.cli.target import READING_OPTIONS
 from cvxsens.cli.wording import flag_for
 
 _NEEDS = {
@@ -26,6 +27,8 @@ _NEEDS = {
     "folds": "doubly_sharp",
     "repeats": "doubly_sharp",
     "cause": "event",
+    "target_weights": "target",
+    **{f"target_{option}": "target" for option in READING_OPTIONS},
 }
 _ONE_EFFECT = ("sensitivity_value", "binding", "worst_case_plot")
 _OTHER_MODELS = tuple(name for name in MODELS if name != "odds_ratio")
@@ -38,7 +41,6 @@ _CLASHES = (
     ("cause", ("quantile", "restricted_mean"), "With competing events, use --risk or --curves"),
     ("quantile", ("policy", "conditional"), "That is a sum over observations, and a quantile is not"),
     ("conditional", ("policy",), "It is a regression of the effect of one level against another"),
-    ("curves", ("policy",), "A curve is one arm's survival, not a rule's"),
     ("curves", ("effect",), "A curve is one arm's survival, not an effect"),
     ("doubly_sharp", _OTHER_MODELS, "Doubly sharp bounds are for the odds-ratio model alone"),
     ("doubly_sharp", ("n_boot", "interval"), "Its Wald interval needs no resamples"),
@@ -58,6 +60,7 @@ def check_combination(flags: Namespace, given: Collection[str]) -> None:
     _check_pairs_of_flags(given)
     _check_models(flags)
     _check_estimand(flags, given)
+    _check_stages(flags, given)
 
 
 def _require_roles(flags: Namespace) -> None:
@@ -103,3 +106,22 @@ def _check_estimand(flags: Namespace, given: Collection[str]) -> None:
             raise UsageError(
                 f"{flag_for(name)} is about one effect. Pick a pair with --contrast A=1 B=-1, not pairwise."
             )
+
+
+def _check_stages(flags: Namespace, given: Collection[str]) -> None:
+    has_target = "target" in given or "target_means" in given
+    for name in ("target_terms", "selection_gamma"):
+        if name in given and not has_target:
+            raise UsageError(f"{flag_for(name)} needs --target or --target-means.")
+    if flags.target_means and len(dict(flags.target_means)) < len(flags.target_means):
+        raise UsageError("--target-means names a column twice. Give each column one mean.")
+    for name in ("overlap", "trim"):
+        if name in given and has_target:
+            raise UsageError(
+                f"{flag_for(name)} cannot go with a target. It picks people by their propensity scores, and those in "
+                "a target have none. Narrow the target with --among."
+            )
+    if "curves" in given and "policy" in given and "panel" not in given:
+        raise UsageError(
+            "--curves cannot go with --policy. A curve is one arm's survival, and a rule is an arm only with --panel."
+        )

@@ -42,7 +42,7 @@ def _run(argv: Sequence[str] | None, pending: console.PendingWarnings) -> None:
     pictures = {name: path for name, path in vars(flags).items() if name in FIGURES and path}
     destinations = [Destination("--output", path, TABLE_FORMATS) for path in flags.output]
     destinations += [Destination(flag_for(name), path, PICTURE_FORMATS) for name, path in pictures.items()]
-    check_destinations(destinations, source=flags.file)
+    check_destinations(destinations, sources=[path for path in (flags.file, flags.target) if path])
 
     if flags.file is None:
         findings = example.analyse(flags)

@@ -23,9 +23,9 @@ class Destination:
     suffixes: Collection[str]
 
 
-def check_destinations(destinations: Sequence[Destination], source: Path | None) -> None:
+def check_destinations(destinations: Sequence[Destination], sources: Sequence[Path]) -> None:
     """Refuse a path that has the wrong extension, is already in use, or cannot be written."""
-    roles = {} if source is None else {source: "the input file"}
+    roles = dict.fromkeys(sources, "the input file")
     for destination in destinations:
         flag = destination.flag
         path = destination.path

@@ -8,7 +8,7 @@ from argparse import Namespace
 import cvxsens as cs
 from cvxsens.cli import text
 from cvxsens.cli.analysis import Findings, run_options
-from cvxsens.cli.study import Target
+from cvxsens.cli.study import Description
 
 _COVARIATES = (
     "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2) + smokeyrs"
@@ -72,7 +72,7 @@ def analyse(flags: Namespace) -> Findings:
     study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates=_COVARIATES, missing="drop")
     models = {name: model for name, (model, _) in _ROWS.items()}
     table = study.compare(models, **run_options(flags, n_boot=_N_BOOT, seed=0))
-    return Findings(study, (table,), Target.of(flags))
+    return Findings(study, (table,), Description.of(flags))
 
 
 def report(findings: Findings) -> str:

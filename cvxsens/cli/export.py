@@ -47,9 +47,10 @@ def _csv_frame(findings: Findings) -> pd.DataFrame:
         rows = pd.concat([rows.astype(object), differences.astype(object)], ignore_index=True)
     frame = rows.loc[:, :"model"].assign(**_run(findings))
     frame[_ADDED] = rows[_ADDED]
-    frame = frame.assign(interval=_interval(findings.tables[-1]), **findings.target.main_fields())
+    frame = frame.assign(interval=_interval(findings.tables[-1]), **findings.description.main_fields())
     other_columns = rows.drop(columns=frame.columns, errors="ignore")
-    return frame.join(other_columns).assign(**findings.target.details)
+    details = {name: _in_one_cell(value) for name, value in findings.description.details.items()}
+    return frame.join(other_columns).assign(**details)
 
 
 def as_json(findings: Findings) -> bytes:
@@ -63,8 +64,8 @@ def as_json(findings: Findings) -> bytes:
         "n_dropped": table.n_dropped,
         **_run(findings),
         "interval": _interval(table),
-        **findings.target.main_fields(),
-        **findings.target.details,
+        **findings.description.main_fields(),
+        **findings.description.details,
         "bounds": _rows(findings, findings.tables).to_dict("records"),
         "notes": [in_flags(note) for note in findings.notes],
         **_settings_of(table),
@@ -106,10 +107,10 @@ def _other_results(findings: Findings) -> dict[str, object]:
         results["sensitivity_value"] = _sensitivity_value(findings.sensitivity)
     if findings.calibration is not None:
         calibration = findings.calibration.to_frame()
-        results["calibration"] = calibration[["term", "median", "p95", "max"]].to_dict("records")
+        results["calibration"] = calibration.filter(["term", "median", "p95", "max", "period"]).to_dict("records")
     if findings.worst_case is not None and findings.wants_binding:
-        binding = findings.worst_case.binding()
-        results["binding"] = binding[["level", "side", "set", "term", "dual"]].to_dict("records")
+        binding = findings.worst_case.binding().filter(["level", "side", "set", "term", "dual", "stage"])
+        results["binding"] = binding.to_dict("records")
     return results
 
 
@@ -159,9 +160,16 @@ def _interval(table: cs.BoundsTable) -> str | None:
     return table.interval if has_interval else None
 
 
-def _cell(value: object) -> object:
+def _in_one_cell(value: object) -> object:
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={number}" for name, number in value.items())
     if isinstance(value, tuple):
-        value = ", ".join(map(str, value))
+        return ", ".join(map(str, value))
+    return value
+
+
+def _cell(value: object) -> object:
+    value = _in_one_cell(value)
     if isinstance(value, str):
         return "'" + value if _NOT_KEPT_AS_TEXT.match(value) else value
     return "" if pd.isna(value) else value

@@ -20,7 +20,7 @@ def _bounds(findings: Findings) -> Figure:
 
 
 def _propensity(findings: Findings) -> Figure:
-    axes = findings.study.plot_propensity()
+    axes = findings.study.plot_propensity(stage=findings.stage)
     return cast("Figure", axes.figure)
 
 

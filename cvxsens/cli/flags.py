@@ -37,7 +37,16 @@ examples:
 
   The five-year risk of a censored event, by sex, as a LaTeX table:
     cvxsens data.dta --outcome years --event died --risk 5 --treatment z \\
-      --covariates "age + sex" --odds-ratio 1.5 --by sex --output out.tex"""
+      --covariates "age + sex" --odds-ratio 1.5 --by sex --output out.tex
+
+  A trial that lost patients, carried to the population in another file:
+    cvxsens trial.csv --outcome y --treatment z --censoring "age + sex" \\
+      --target register.csv --target-terms "age + sex" \\
+      --follow-up-gamma 1 1.5 2 --selection-gamma 1.5
+
+  Always against never treating, from a row for each person and period:
+    cvxsens long.csv --panel id visit --outcome stop --event died --risk 5 \\
+      --treatment z --covariates "age + cd4 + lag(z)" --odds-ratio 1 1.1 1.2"""
 
 _EXAMPLE_TAKES = {"n_boot", "level", "seed", "n_jobs", "solver", "interval", "output", "plot"}
 
@@ -65,12 +74,12 @@ def _cause(text: str) -> float | str:
         return text
 
 
-def _contrast_term(text: str) -> tuple[str, float]:
-    level, _, coefficient = text.rpartition("=")
+def _named_number(text: str, expected: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
     with contextlib.suppress(ValueError):
-        if level:
-            return level, float(coefficient)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a level and its coefficient, such as high=1 or low=-1")
+        if name:
+            return name, float(number)
+    raise argparse.ArgumentTypeError(f"{text!r} is not {expected}")
 
 
 def _add_study(parser: argparse.ArgumentParser) -> None:
@@ -78,6 +87,12 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
     section.add_argument("--outcome", metavar="COLUMN", help='a column, or an expression such as "np.log(y)"')
     section.add_argument("--treatment", metavar="COLUMN", help="left out for the estimands mean and nonrespondent_mean")
     section.add_argument("--treated", metavar="LEVEL", help="the treated level, unless the levels are 0 and 1")
+    section.add_argument(
+        "--panel",
+        nargs=2,
+        metavar=("PERSON", "TIME"),
+        help="FILE has a row for each person and period, and lag(x) is x in the period before",
+    )
 
     covariates = section.add_mutually_exclusive_group()
     covariates.add_argument(
@@ -99,7 +114,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
         "--contrast",
         nargs="+",
         action="extend",
-        type=_contrast_term,
+        type=partial(_named_number, expected="a level and its coefficient, such as high=1 or low=-1"),
         metavar="LEVEL=COEF",
         help="a sum of the levels' mean outcomes, such as high=1 low=-1",
     )
@@ -130,7 +145,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_target(parser: argparse.ArgumentParser) -> None:
+def _add_for_whom(parser: argparse.ArgumentParser) -> None:
     section = parser.add_argument_group("for whom, and of what", "By default, all observations and their mean outcome.")
     section.add_argument(
         "--among", metavar="QUERY", help='the observations that meet a pandas query, such as "age >= 45"'
@@ -158,6 +173,34 @@ def _add_target(parser: argparse.ArgumentParser) -> None:
         "--restricted-mean", type=_number, metavar="HORIZON", help="the mean time free of the event, to HORIZON"
     )
     statistic.add_argument("--risk", type=_number, metavar="HORIZON", help="the share with the event by HORIZON")
+
+
+def _add_target(parser: argparse.ArgumentParser) -> None:
+    section = parser.add_argument_group("another population", "Carry the study to people who are not in it.")
+
+    population = section.add_mutually_exclusive_group()
+    population.add_argument(
+        "--target", type=_path, metavar="PATH", help="a file of those people, which needs no outcome or treatment"
+    )
+    population.add_argument(
+        "--target-means",
+        nargs="+",
+        action="extend",
+        type=partial(_named_number, expected="a column and its mean, such as age=64.5 or female=0.4"),
+        metavar="COLUMN=MEAN",
+        help="their published means, such as age=64.5 female=0.4",
+    )
+
+    section.add_argument(
+        "--target-terms",
+        metavar="FORMULA",
+        help="what being in the study depends on (default: the covariates, or the columns with means)",
+    )
+    section.add_argument("--target-weights", metavar="COLUMN", help="survey weights in the target's file")
+    section.add_argument("--target-encoding", metavar="NAME", help="as --encoding, for the target's file")
+    section.add_argument("--target-separator", metavar="CHARACTER", help="as --separator")
+    section.add_argument("--target-decimal", metavar="MARK", help="as --decimal")
+    section.add_argument("--target-sheet", metavar="NAME", help="as --sheet")
 
 
 def _add_models(parser: argparse.ArgumentParser) -> None:
@@ -197,6 +240,16 @@ def _add_models(parser: argparse.ArgumentParser) -> None:
         type=_number,
         metavar="TOLERANCE",
         help="the true weights balance the covariates, to TOLERANCE standard deviations (default 0)",
+    )
+    add_model(
+        "--follow-up-gamma",
+        metavar="GAMMA",
+        help="the true odds of staying in follow-up are within a factor GAMMA of the fitted odds",
+    )
+    add_model(
+        "--selection-gamma",
+        metavar="GAMMA",
+        help="the true odds of being in the study, and not in the target, are within a factor GAMMA of the fitted odds",
     )
     section.add_argument("--divergence-kind", type=_word, choices=("kl", "chi2", "tv"), help="default kl")
     section.add_argument(
@@ -373,6 +426,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"cvxsens {cs.__version__}")
     _add_study(parser)
+    _add_for_whom(parser)
     _add_target(parser)
     _add_models(parser)
     _add_weights(parser)

@@ -8,7 +8,9 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import cvxsens as cs
+from cvxsens import arguments
 from cvxsens.analyses import search
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION
 
 # The order is part of the interface: when no flag has several values, the first that is given is the one varied.
 MODELS: dict[str, Callable[[float, Namespace], cs.ConstraintSet]] = {
@@ -22,7 +24,11 @@ MODELS: dict[str, Callable[[float, Namespace], cs.ConstraintSet]] = {
     "estimating_equations": lambda tolerance, flags: cs.EstimatingEquations(
         flags.equation_terms, tolerance=tolerance, target=flags.equation_target or "population"
     ),
+    "follow_up_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("follow_up_gamma", gamma)).at(FOLLOW_UP),
+    "selection_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("selection_gamma", gamma)).at(SELECTION),
 }
+STAGE_OF = {"follow_up_gamma": FOLLOW_UP, "selection_gamma": SELECTION}
+"""The flags that name their stage. The others are about the study's default stage."""
 
 
 def named_models(flags: Namespace) -> dict[str, list[float]]:
@@ -40,6 +46,7 @@ class Family:
         self._flags = flags
         self._named = named_models(flags)
         self.varied = max(self._named, key=lambda name: len(self._named[name]))
+        self.stage = STAGE_OF.get(self.varied)
         self.values = self._named[self.varied]
         self.models = [self(value) for value in self.values]
         self.parameter = search.Family.of(self).parameter().name

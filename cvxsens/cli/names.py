@@ -18,9 +18,20 @@ _Spelling = Callable[[str], str | None]
 """From a name to the column that it stands for, or None if there is none."""
 
 _ONE_NAME = ("treatment", "sample_weights", "cluster", "strata", "given_propensity", "given_weights")
-_SEVERAL_NAMES = ("covariate_columns", "by")
+_SEVERAL_NAMES = ("covariate_columns", "by", "panel")
 _RULES = ("policy", "against")
-_CODE = ("outcome", "event", "covariates", "censoring", "equation_terms", "lipschitz_on", "conditional", "among")
+_CODE = (
+    "outcome",
+    "event",
+    "covariates",
+    "censoring",
+    "equation_terms",
+    "lipschitz_on",
+    "conditional",
+    "among",
+    "target_terms",
+)
+_READ_IN_TARGET = ("target_terms", "among", "by", "conditional", *_RULES)
 
 # Only the named groups can be columns. The other alternatives step over what would pass for one.
 _TOKEN = re.compile(
@@ -44,9 +55,20 @@ def named_columns(flags: Namespace) -> set[str]:
     return names
 
 
+def named_in_target(flags: Namespace) -> set[str]:
+    """Everything in the flags that could be the name of a column that the target's file needs."""
+    read = list(_READ_IN_TARGET)
+    if flags.target_terms is None:
+        read += ["covariates", "covariate_columns"]
+    names = named_columns(Namespace(**{flag: getattr(flags, flag) for flag in read}))
+    if flags.target_weights is not None:
+        names.add(flags.target_weights)
+    return names
+
+
 def in_the_spelling_of(table: pd.DataFrame, flags: Namespace) -> Namespace:
     """The flags, with each column's name in the capitals that the table gives it."""
-    respelt = _respelt(flags, partial(_column_named, columns=list(table.columns)))
+    respelt = _respelt(flags, partial(column_named, columns=list(table.columns)))
     if respelt.treatment in table:
         levels = set(map(str, table[respelt.treatment].unique()))
         for flag in _RULES:
@@ -55,7 +77,7 @@ def in_the_spelling_of(table: pd.DataFrame, flags: Namespace) -> Namespace:
     return respelt
 
 
-def _column_named(name: str, columns: list[str]) -> str | None:
+def column_named(name: str, columns: list[str]) -> str | None:
     matches = matching_columns(name, columns)
     if len(matches) > 1:
         raise DataError(
@@ -79,6 +101,8 @@ def _respelt(flags: Namespace, spell: _Spelling) -> Namespace:
             setattr(respelt, flag, _respelt_code(value, spell))
         elif flag == "at":
             respelt.at = [[spell(name) or name, *points] for name, *points in value]
+        elif flag == "target_means":
+            respelt.target_means = [(spell(name) or name, mean) for name, mean in value]
     return respelt
 
 

@@ -12,27 +12,39 @@ import pandas as pd
 import cvxsens as cs
 from cvxsens import arguments
 from cvxsens.cli.names import in_the_spelling_of, named_columns
+from cvxsens.cli.target import naming_the_file, target_of
 from cvxsens.files.reading import read_table
 
 _Statistic = cs.Quantile | cs.RestrictedMean | cs.Risk
 _Weighting = cs.ContinuationRatio | cs.StableBalancing | cs.EntropyBalancing | cs.Given
-_Among = str | cs.Overlap | cs.Trimmed | tuple[str, cs.Overlap | cs.Trimmed]
+_Population = cs.Overlap | cs.Trimmed | cs.Target
 
 
 @dataclass(frozen=True)
-class Target:
+class Description:
     """The target population and the statistic, as the output files name them."""
 
     population: str | None
     statistic: str
     statistic_at: float | None
-    details: dict[str, str | float]
-    """The censoring terms, the cause and the rules, each only if it was given."""
+    details: dict[str, object]
+    """What other flags say of the question, each only if it was given, and the stage of a varied model that has one."""
 
     @classmethod
-    def of(cls, flags: Namespace) -> Target:
+    def of(cls, flags: Namespace, stage: str | None = None) -> Description:
         statistic, statistic_at = _named_statistic(flags)
-        details = {"censoring": flags.censoring, "cause": flags.cause, "policy": flags.policy, "against": flags.against}
+        details = {
+            "censoring": flags.censoring,
+            "cause": flags.cause,
+            "policy": flags.policy,
+            "against": flags.against,
+            "target": None if flags.target is None else str(flags.target),
+            "target_means": dict(flags.target_means) if flags.target_means else None,
+            "target_terms": flags.target_terms,
+            "target_weights": flags.target_weights,
+            "panel": None if flags.panel is None else tuple(flags.panel),
+            "stage": stage,
+        }
         given = {name: value for name, value in details.items() if value is not None}
         return cls(_named_population(flags), statistic, statistic_at, given)
 
@@ -46,6 +58,8 @@ def _named_population(flags: Namespace) -> str | None:
         restrictions.append("overlap")
     if flags.trim is not None:
         restrictions.append(f"trimmed at {flags.trim:g}")
+    if flags.target is not None or flags.target_means:
+        restrictions.append("target")
     if flags.among:
         restrictions.append(flags.among)
     return "; ".join(restrictions) or None
@@ -69,7 +83,7 @@ def load_study(flags: Namespace, after_reading: Callable[[], None]) -> tuple[cs.
     """The study, and the flags with the file's own spelling of each column."""
     # These can be refused before the file is read.
     _weighting(flags)
-    _among(flags)
+    _by_score(flags)
     _statistic(flags)
 
     table = read_table(
@@ -84,10 +98,13 @@ def load_study(flags: Namespace, after_reading: Callable[[], None]) -> tuple[cs.
     # Messages name observations by the index, and people count from 1.
     table = table.set_axis(range(1, len(table) + 1))
     flags = in_the_spelling_of(table, flags)
-    return _study(table, flags), flags
+    target = target_of(flags)
+    after_reading()
+    with naming_the_file(flags):
+        return _study(table, target, flags), flags
 
 
-def _study(table: pd.DataFrame, flags: Namespace) -> cs.Study:
+def _study(table: pd.DataFrame, target: cs.Target | None, flags: Namespace) -> cs.Study:
     return cs.Study(
         table,
         outcome=flags.outcome,
@@ -105,8 +122,9 @@ def _study(table: pd.DataFrame, flags: Namespace) -> cs.Study:
         event=flags.event,
         censoring=flags.censoring,
         weights=_weighting(flags),
-        among=_among(flags),
+        among=_among(flags.among, target or _by_score(flags)),
         statistic=_statistic(flags),
+        panel=flags.panel,
     )
 
 
@@ -133,16 +151,18 @@ def _rule(text: str) -> str | float:
     return float(text) if re.fullmatch(r"0?\.\d+", text) else text
 
 
-def _among(flags: Namespace) -> _Among | None:
-    query: str | None = flags.among
-    by_score: cs.Overlap | cs.Trimmed
+def _by_score(flags: Namespace) -> cs.Overlap | cs.Trimmed | None:
     if flags.overlap:
-        by_score = cs.Overlap()
-    elif flags.trim is not None:
-        by_score = cs.Trimmed(flags.trim)
-    else:
+        return cs.Overlap()
+    if flags.trim is not None:
+        return cs.Trimmed(flags.trim)
+    return None
+
+
+def _among(query: str | None, population: _Population | None) -> str | _Population | tuple[str, _Population] | None:
+    if population is None:
         return query
-    return by_score if query is None else (query, by_score)
+    return population if query is None else (query, population)
 
 
 def _statistic(flags: Namespace) -> _Statistic | None:

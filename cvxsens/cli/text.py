@@ -84,6 +84,7 @@ def _calibration(calibration: cs.Calibration) -> str:
 
 def _binding_table(bounds: cs.Bounds) -> Report:
     binding = bounds.binding().fillna("-")
+    binding = binding[[*binding.columns.drop("dual"), "dual"]]  # Any stage or period comes before the number.
     header = [name.capitalize() for name in binding]
     rows = []
     for *labels, dual in binding.itertuples(index=False):

@@ -12,6 +12,8 @@ _SPECIAL: dict[tuple[str, object], str] = {
     ("solver", None): "leave out --solver",
     ("decimal", "."): "--decimal '.'",
     ("decimal", ","): "--decimal ','",
+    ("target_decimal", "."): "--target-decimal '.'",
+    ("target_decimal", ","): "--target-decimal ','",
 }
 # The Python names that differ from their flags. A class stands for its first argument.
 _RENAMED = {

@@ -18,7 +18,7 @@ from cvxsens.data.table import Table, levels_of, require_finite
 from cvxsens.data.terms import Terms
 from cvxsens.errors import DataError, listing, python_only, suggestion
 
-_IN_TARGET = "In the target: "
+IN_TARGET = "In the target: "
 
 
 class StackedSample(Sample):
@@ -59,9 +59,15 @@ class StackedSample(Sample):
         try:
             usable, weights = _usable_rows(study, target, shared, weights_column, drop_missing)
         except DataError as error:
-            raise DataError(_IN_TARGET + str(error), argument=error.argument, columns=error.columns) from None
+            raise _of_the_target(error) from None
         columns = {name: _joined(study.table.raw(name), usable.raw(name)) for name in shared}
-        stacked = cls(study, study.table.extended(usable.index, columns), weights, shared)
+        try:
+            stacked = cls(study, study.table.extended(usable.index, columns), weights, shared)
+        except DataError as error:
+            if error.argument == "among":
+                raise
+            study.design(study.roles.selection)  # This raises if the fault is in the study's own rows.
+            raise _of_the_target(error) from None
         stacked.n_dropped_from_target = len(target) - len(usable)
         return stacked
 
@@ -193,6 +199,10 @@ class StackedMeans(StackedSample):
                     argument="among",
                     columns=sources,
                 )
+
+
+def _of_the_target(error: DataError) -> DataError:
+    return DataError(IN_TARGET + str(error), argument=error.argument, columns=error.columns)
 
 
 def _is_shared(name: Hashable, study: Sample, target: Table) -> bool:

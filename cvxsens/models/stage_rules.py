@@ -10,7 +10,7 @@ import numpy as np
 from cvxsens.arms.stage import Stage
 from cvxsens.arrays import ROUNDING
 from cvxsens.containers import consecutive
-from cvxsens.errors import ModelError, listing
+from cvxsens.errors import ModelError, listing, python_only
 from cvxsens.models.chain import Chain
 from cvxsens.models.scoped import Key, ScopedSet
 from cvxsens.solve.coupling import on_totals, one_form
@@ -27,8 +27,11 @@ def require_convex_in_products(chain: Chain, sets: Mapping[int, ScopedSet]) -> N
             raise ModelError(
                 f"{listing(names)} cannot hold at the stage {stage.name} while the later stage {varying[-1].name} is "
                 "doubted too: it is neither box constraints nor constraints on weighted totals, so it is not convex in "
-                "the products of the stages' weights. State it on the whole product with .at('overall'), or at the "
-                "last stage that is doubted."
+                "the products of the stages' weights. "
+                + python_only(
+                    "State it on the whole product with .at('overall'), or at the last stage that is doubted.",
+                    "Use a model of odds ratios, risk ratios or balance instead.",
+                )
             )
 
 
