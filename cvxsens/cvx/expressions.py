@@ -27,11 +27,15 @@ from cvxsens.cvx.trees import (
     positions,
     reduced_positions,
     size_of_terms,
+    stored_entries,
 )
 from cvxsens.cvx.variables import Variables
 
 MOST_DENSE_ROWS = 256
-"""Beyond this many dense rows, sparse algebra is the better tool."""
+"""Beyond this many rows, sparse algebra is the better tool unless the matrix itself is dense."""
+
+_LEAST_DENSITY = 0.1
+"""A matrix is dense if it would fill this share of its rows on all the variables. The number is a heuristic."""
 
 MOST_COPIES = 8
 """A total that is broadcast to more entries than this gets an auxiliary variable. The number is a heuristic."""
@@ -196,7 +200,8 @@ class Reader:
             row_starts = np.searchsorted(entries, np.arange(form.size + 1))
             return sparse.csr_array((values, columns, row_starts), shape=(form.size, self.width))
         dense_rows = self._dense_rows()
-        if form.size > min(MOST_DENSE_ROWS, MOST_COPIES * len(dense_rows)):
+        most_entries = np.clip(MOST_DENSE_ROWS, len(dense_rows), MOST_COPIES * len(dense_rows))
+        if form.size > most_entries:
             raise UnreadableError
         if form.n_terms == 1 and form.places.min() >= self.width:  # Nothing can cancel.
             chosen = form.places[0] - self.width
@@ -318,9 +323,9 @@ class Reader:
         return form.take(entries)
 
     def _multiply(self, matrix: Matrix, expression: cp.Expression) -> Form:
-        """A matrix times an expression's flat entries. A few long rows are kept as dense combinations."""
+        """A matrix times an expression's flat entries. Long rows may be kept as dense combinations."""
         form = self.read(expression)
-        may_be_dense = form.atom is None and matrix.shape[0] <= MOST_DENSE_ROWS
+        may_be_dense = form.atom is None and self._suits_dense_rows(matrix)
         if may_be_dense and not sparse.issparse(matrix) and np.count_nonzero(matrix[0]) > 1:
             return self._as_dense_combinations(matrix, form)
         rows = sparse.csr_array(matrix)
@@ -328,6 +333,14 @@ class Reader:
         if may_be_dense and longest_row > 1:
             return self._as_dense_combinations(rows, form)
         return self._term_by_term(rows, longest_row, form)
+
+    def _suits_dense_rows(self, matrix: Matrix) -> bool:
+        """Whether it has few rows, or is a dense matrix of totals. Totals are fewer than the variables."""
+        n_rows = matrix.shape[0]
+        if n_rows <= MOST_DENSE_ROWS:
+            return True
+        n_entries = np.count_nonzero(stored_entries(matrix))
+        return n_rows < self.width and n_entries >= _LEAST_DENSITY * n_rows * self.width
 
     def _term_by_term(self, matrix: sparse.csr_array, longest_row: int, form: Form) -> Form:
         """The product, with terms of its own for the first stored entry of every row, for the second, and so on."""

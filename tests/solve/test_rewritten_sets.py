@@ -116,3 +116,16 @@ def test_every_spelling_gives_one_answer(kind, heavy, seed=0):
         unit = 10 ** (rng.choice([-1, 1]) * rng.uniform(3, 10))
         found = ends(study.bounds(limits & spelt(kind, place, unit)))
         assert found == pytest.approx(expected, rel=1e-5, abs=1e-5), (place, unit)
+
+
+def test_hundreds_of_totals_take_one_method_however_they_are_grouped():
+    def totals(w, arm, n_constraints):
+        terms = np.cos(np.outer(np.arange(300), arm.data["x1"])) / w.size
+        return [cp.abs(rows @ (w - arm.nominal)) <= 0.01 for rows in np.split(terms, n_constraints)]
+
+    study = study_of(plain.simulate(0, 400, shift=2.0), "mean")
+    in_one = study.bounds(cs.OddsRatio(2) & cs.constraint(lambda w, arm: totals(w, arm, 1)))
+    in_two = study.bounds(cs.OddsRatio(2) & cs.constraint(lambda w, arm: totals(w, arm, 2)))
+    assert in_one.solver == in_two.solver == "HiGHS cutting planes"
+    assert ends(in_one) == pytest.approx(ends(in_two), abs=1e-9)
+    assert in_one.upper < study.bounds(cs.OddsRatio(2)).upper - 1e-3
