@@ -22,7 +22,7 @@ from cvxsens.solve.proofs.interface import Proof
 from cvxsens.solve.proofs.plane import Plane
 from cvxsens.solve.solution import Status
 
-_SOLVE_WHOLE_BELOW = 3000
+_SOLVE_WHOLE_BELOW = 1000
 _TOLERANCE = 1e-8
 """More weights are freed until the answer is this accurate, which is well within what the certifier asks."""
 
@@ -89,7 +89,7 @@ def _solve_one(lp: BoxedLP) -> Vertices:
     """Solve one program. A large one takes its guess at the plane from a subsample."""
     n, k = lp.matrix.shape
     # This size balances the subsample against the number of free weights that its error calls for.
-    size = int(1.2 * n ** (2 / 3) * k ** (1 / 3)) + 500
+    size = int(1.2 * n ** (2 / 3) * k ** (1 / 3)) + 20 * k
     while n > _SOLVE_WHOLE_BELOW and 3 * size < n:
         guess = _solve_one(_subsample(lp, size))
         if guess.status[0] == Status.OPTIMAL:
