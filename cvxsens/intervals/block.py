@@ -58,6 +58,16 @@ class _BlockSolver:
             blocks = [self.arms.block(group) for group in self.groups]
             endpoints = solve_endpoints(self.sets, blocks, self.task.estimand, self.task.choice, build)
             self._enter(slice(None), endpoints)
+            self._reopen_uncorrected()
+
+    def _reopen_uncorrected(self) -> None:
+        """A correction may solve a program of its own. If that fails in the batch, the resample is solved alone."""
+        means = self.replicates.means[:, self.places]
+        corrected = self.replicates.corrected[:, self.places]
+        is_uncorrected = np.any(np.isnan(corrected) & ~np.isnan(means), axis=(1, 2))
+        cells = np.ix_(is_uncorrected, self.places)
+        self.replicates.status[cells] = Status.FAILED
+        self.replicates.means[cells] = np.nan
 
     def solve_the_rest(self) -> None:
         is_unsolved = self.replicates.status[:, self.places[0]] == Status.FAILED

@@ -13,11 +13,11 @@ from cvxsens.arrays import Floats, Ints, is_rounding
 from cvxsens.models.arms_program import ArmsProgram
 from cvxsens.models.building import unconstrained
 from cvxsens.models.stating import Slot
-from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LinearConstraints
+from cvxsens.solve.constraints import EVERY, BoxConstraints, Constraints, LinearConstraints, SumOfSquares
 
 
 class UnstackableError(Exception):
-    """The resamples' programs differ in more than their box constraints and the sides of their linear constraints."""
+    """The resamples' programs differ in more than their boxes, sums of squares and the sides of linear constraints."""
 
 
 def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsProgram:
@@ -30,11 +30,8 @@ def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsP
     for program in programs:
         region = program.region
         has_one_product = program.chain is None or program.chain.has_one_product
-        if (
-            not (region.is_box_and_dense and has_one_product)
-            or region.n_crossed[0]
-            or not _has_same_layout(program, first)
-        ):
+        has_batch_form = has_one_product and (region.is_box_and_dense or region.sums_of_squares)
+        if not has_batch_form or region.n_crossed[0] or not _has_same_layout(program, first):
             raise UnstackableError
 
     arms = [_drawn_observations(arm) for arm in blocks if arm.place in first.places]
@@ -49,12 +46,16 @@ def stacked(blocks: Sequence[ArmData], programs: Sequence[ArmsProgram]) -> ArmsP
     constraints: list[Constraints] = [*_stacked_boxes(programs, columns_by_program, n)]
     if first.region.dense.keys:
         constraints.append(_stacked_linear(programs, columns_by_program, n))
+    if first.region.conic:
+        constraints += _stacked_squares(programs, columns_by_program, n)
     return replace(batch, region=batch.region.with_added(constraints))
 
 
 def _has_same_layout(program: ArmsProgram, other: ArmsProgram) -> bool:
-    """Whether the two are on the same arms, and have the same linear equations and inequalities by their keys."""
+    """Whether the two are on the same arms, and have the same sums of squares, equations and inequalities by key."""
     if list(map(Slot.of, program.blocks)) != list(map(Slot.of, other.blocks)):
+        return False
+    if [conic.keys for conic in program.region.conic] != [conic.keys for conic in other.region.conic]:
         return False
     if not program.region.linear or not other.region.linear:
         return not program.region.linear and not other.region.linear
@@ -110,6 +111,36 @@ def _stacked_linear(programs: Sequence[ArmsProgram], columns_by_program: Sequenc
         lower[resample] = dense.lower[0] * scales
         upper[resample] = dense.upper[0] * scales
     return replace(first, terms=terms, lower=lower, upper=upper)
+
+
+def _stacked_squares(programs: Sequence[ArmsProgram], columns_by_program: Sequence[Ints], n: int) -> list[SumOfSquares]:
+    """Sums of squares of the batch's ``n`` weights.
+
+    The copies of an observation must be alike in every constraint. By convexity they then lose nothing by being equal.
+    """
+    batch = len(programs)
+    squares = [
+        replace(square, coefficients=np.zeros((batch, n)), centres=np.zeros((batch, n)), radius=np.zeros(batch))
+        for square in programs[0].region.sums_of_squares
+    ]
+    for resample, (program, columns) in enumerate(zip(programs, columns_by_program, strict=True)):
+        for limits in program.region.box:
+            _common_to_copies(limits[0], columns, n)
+        n_copies = np.bincount(columns, minlength=n)
+        for square, of_copies in zip(squares, program.region.sums_of_squares, strict=True):
+            square.coefficients[resample] = n_copies * _common_to_copies(of_copies.coefficients[0], columns, n)
+            square.centres[resample] = _common_to_copies(of_copies.centres[0], columns, n)
+            square.radius[resample] = of_copies.radius[0]
+    return squares
+
+
+def _common_to_copies(of_copies: Floats, columns: Ints, n: int) -> Floats:
+    """For each of the ``n`` observations, the number that all its copies have; 0 if it has no copy."""
+    common = np.zeros(n)
+    common[columns] = of_copies
+    if not np.array_equal(common[columns], of_copies):
+        raise UnstackableError
+    return common
 
 
 def column_scales(terms: Floats, other: Floats) -> Floats:

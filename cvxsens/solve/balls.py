@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxsens.arrays import Bools, Floats, row_dots, row_sums
 from cvxsens.solve.constraints import NONNEGATIVE, Key
+from cvxsens.solve.quadratic import QuadraticSet, combination
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,43 +73,35 @@ class Ball(ABC):
         return NamedDual(label, dual, max(self.centre[b, is_fixed].max(), 1.0))
 
 
-@dataclass(frozen=True, eq=False)
-class Ellipsoid:
-    """``sum(share * change**2) <= radius**2`` and ``change >= -floor @ basis``, for changes orthogonal to the basis.
+class QuadraticBall(Ball):
+    """A ball with ``sum(share * change**2) <= reach**2``. Its ``sets`` hold the changes in units of that reach."""
 
-    ``basis`` has the shape (programs, k, weights). Its rows are orthonormal under ``share``, and the first is constant.
-    """
+    reach: Floats
+    sets: QuadraticSet
 
-    share: Floats
-    basis: Floats
-    floor: Floats
-    radius: Floats
+    def _state(self, basis: Floats, floor: Floats, radius: Floats) -> None:
+        """The change is orthogonal to the ``basis``, and is at least minus the combination ``floor`` of its rows.
 
-    @classmethod
-    def of(cls, share: Floats, basis: Floats, floor: Floats, radius: Floats) -> Ellipsoid:
+        ``basis`` has the shape (programs or 1, k, weights). It is orthonormal under ``share``. Its first row is 1.
+        """
         # No change is longer than one that piles everything on the least share, so a greater radius only costs digits.
-        least_share = np.where(share > 0, share, 1.0).min(axis=1)
+        least_share = np.where(self.share > 0, self.share, 1.0).min(axis=1)
         longest = np.sqrt(floor[:, 0] ** 2 / least_share + row_dots(floor, floor))
-        return cls(share, basis, floor, np.minimum(radius, longest))
+        self.reach = np.minimum(radius, longest)
+        self.sets = QuadraticSet(
+            share=self.share,
+            low=-combination(floor / self.reach[:, None], basis),
+            high=np.full((1, 1), np.inf),
+            terms=basis,
+            limits=np.zeros_like(floor),
+            n_equations=floor.shape[1],
+            curvatures=np.ones((1, 1, 1)),
+            centres=np.zeros((1, 1, 1)),
+        )
 
     def dual_bound(self, values: Floats, multipliers: BallMultipliers) -> Floats:
-        residuals = values - along_basis(multipliers.of_equations, self.basis)
-        depths = self.share * along_basis(self.floor, self.basis)
-        of_floor = np.maximum(multipliers.of_floor, 0.0)
-        gains = residuals + of_floor
-        bound = self.radius * np.sqrt(row_dots(self.share * gains, gains)) + row_dots(depths, of_floor)
-        if multipliers.of_radius.all():
-            return bound
-        # Where the radius does not bind, the best that weights can do is to pile up on the greatest residual.
-        piled = self.floor[:, 0] * greatest_value(self.share, residuals) - row_dots(depths, residuals)
-        return np.fmin(bound, piled)
-
-
-def along_basis(coefficients: Floats, basis: Floats) -> Floats:
-    """Each program's combination of the rows of its basis."""
-    if basis.shape[1] == 1:
-        return coefficients * basis[:, 0]
-    return (coefficients[:, None] @ basis)[:, 0]
+        joined = np.column_stack([multipliers.of_equations, multipliers.of_radius])
+        return self.reach * self.sets.dual_bound(values, joined)
 
 
 def greatest_value(share: Floats, values: Floats) -> Floats:
@@ -116,7 +109,7 @@ def greatest_value(share: Floats, values: Floats) -> Floats:
     return np.where(share > 0, values, -np.inf).max(axis=1)
 
 
-class VarianceBall(Ball):
+class VarianceBall(QuadraticBall):
     """The change in the weights is uncorrelated with them, and makes up at most the share ``r2`` of their variance."""
 
     def __init__(
@@ -133,7 +126,7 @@ class VarianceBall(Ball):
         self.can_move = (self.radius > 1e-9 * self.typical) & (self.typical > 0)
         basis = np.stack([np.ones_like(self.standardised), self.standardised], axis=1)
         floor = np.column_stack([np.ones_like(self.typical), self.sd / self.typical])
-        self.ellipsoid = Ellipsoid.of(self.share, basis, floor, self.radius / self.typical)
+        self._state(basis, floor, self.radius / self.typical)
 
     def violation(self, weights: Floats) -> Floats:
         errors = weights - self.centre
@@ -141,9 +134,6 @@ class VarianceBall(Ball):
         covariance = row_dots(weighted, self.standardised)
         sd = np.sqrt(row_dots(weighted, errors))
         return np.maximum(np.abs(covariance), sd - self.radius) / np.abs(self.typical)
-
-    def dual_bound(self, values: Floats, multipliers: BallMultipliers) -> Floats:
-        return self.ellipsoid.dual_bound(values, multipliers)
 
     def named_duals(
         self, b: int, values: Floats, change: Floats, multipliers: BallMultipliers, level: float, size: float
@@ -219,7 +209,7 @@ def _relative_excess(distance: Floats, limit: float) -> Floats:
     return (distance - limit) / max(limit, 1.0)
 
 
-class ChiSquaredBall(DivergenceBall):
+class ChiSquaredBall(DivergenceBall, QuadraticBall):
     """``sum(share * change**2) <= radius``."""
 
     def __init__(
@@ -228,7 +218,7 @@ class ChiSquaredBall(DivergenceBall):
         super().__init__(sample_weights, nominal, offset, key, radius)
         batch, n = self.share.shape
         radii = np.full(batch, self.stated_radius)
-        self.ellipsoid = Ellipsoid.of(self.share, np.ones((batch, 1, n)), np.ones((batch, 1)), radii)
+        self._state(np.ones((1, 1, n)), np.ones((batch, 1)), radii)
 
     @property
     def stated_radius(self) -> float:
@@ -236,9 +226,6 @@ class ChiSquaredBall(DivergenceBall):
 
     def excess(self, change: Floats) -> Floats:
         return _relative_excess(np.sqrt(row_dots(self.share * change, change)), self.stated_radius)
-
-    def dual_bound(self, values: Floats, multipliers: BallMultipliers) -> Floats:
-        return self.ellipsoid.dual_bound(values, multipliers)
 
 
 class KullbackLeiblerBall(DivergenceBall):

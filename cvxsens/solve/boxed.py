@@ -74,19 +74,22 @@ class BoxedLP:
         return np.sqrt(np.einsum("nk,nk->n", self.matrix, self.matrix)) + 1e-12
 
     def pick(self, b: int) -> BoxedLP:
-        return self._single(lambda rows: rows[b % len(rows)])
+        return self._with_rows(lambda rows: rows[None, b % len(rows)])
+
+    def first(self, count: int) -> BoxedLP:
+        return self._with_rows(lambda rows: rows[:count])
 
     def average(self) -> BoxedLP:
-        return self._single(lambda rows: rows.mean(axis=0))
+        return self._with_rows(lambda rows: rows.mean(axis=0, keepdims=True))
 
-    def _single(self, to_one_row: Callable[[Floats], Floats]) -> BoxedLP:
+    def _with_rows(self, to_rows: Callable[[Floats], Floats]) -> BoxedLP:
         return replace(
             self,
-            cost=to_one_row(self.cost)[None],
-            low=to_one_row(self.low)[None],
-            high=to_one_row(self.high)[None],
-            lower=to_one_row(self.lower)[None],
-            upper=to_one_row(self.upper)[None],
+            cost=to_rows(self.cost),
+            low=to_rows(self.low),
+            high=to_rows(self.high),
+            lower=to_rows(self.lower),
+            upper=to_rows(self.upper),
         )
 
     def duality(self, claims: Ints, point: Floats, duals: Floats) -> Duality:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import lsqr
 from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.containers import consecutive
 from cvxsens.cvx.compilation import Compiled
-from cvxsens.cvx.cones import ConicForm
+from cvxsens.cvx.cones import Cones, ConicForm
 
 Key = Any
 """What names a constraint. This folder only compares keys; the layer above gives them their fields."""
@@ -172,6 +172,39 @@ class ConicConstraints:
 
 
 @dataclass(frozen=True, eq=False)
+class SumOfSquares:
+    """``sum(coefficients * (w - centres) ** 2) <= radius ** 2``. Each array has a row for each program of a batch.
+
+    It can stand wherever `ConicConstraints` do. The multiplier of the radius, times ``unit``, is that of the constraint
+    as it was written.
+    """
+
+    key: Key
+    coefficients: Floats
+    centres: Floats
+    radius: Floats
+    unit: float = 1.0
+
+    entries = np.zeros(1, int)
+    compiled = None
+
+    @property
+    def keys(self) -> Sequence[Key]:
+        return [self.key]
+
+    @cached_property
+    def form(self) -> ConicForm:
+        """The second-order cone of the batch's average program. Its first row holds the radius and no variable."""
+        coefficients = self.coefficients.mean(axis=0)
+        columns = np.flatnonzero(coefficients)
+        roots = np.sqrt(coefficients[columns])
+        starts = np.concatenate([[0], np.arange(len(columns) + 1)])
+        matrix = sparse.csr_array((-roots, columns, starts), shape=(len(columns) + 1, len(coefficients)))
+        offset = np.concatenate([[self.radius.mean()], -roots * self.centres.mean(axis=0)[columns]])
+        return ConicForm(matrix, offset, [Cones("second-order", 1, len(offset))])
+
+
+@dataclass(frozen=True, eq=False)
 class LazyConstraints:
     """Very many constraints ``matrix @ w[columns] <= upper``, of which ``find`` gives some that a candidate violates.
 
@@ -211,7 +244,8 @@ def _projected(weights: Floats, matrix: sparse.csr_array, upper: Floats) -> Floa
     return weights * (1 - reduction)
 
 
-Constraints = BoxConstraints | LinearConstraints | ConicConstraints | LazyConstraints
+Conic = ConicConstraints | SumOfSquares
+Constraints = BoxConstraints | LinearConstraints | Conic | LazyConstraints
 
 
 def usable_multipliers(multipliers: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxsens.arrays import Bools, Ints
 from cvxsens.cvx.cones import ConicForm
-from cvxsens.solve.constraints import ConicConstraints
+from cvxsens.solve.constraints import Conic
 from cvxsens.solve.methods.newton import SHORT
 
 
-def one_form(conic: Sequence[ConicConstraints]) -> ConicForm:
+def one_form(conic: Sequence[Conic]) -> ConicForm:
     forms = [constraints.form for constraints in conic]
     return ConicForm.stacked(forms, max(form.matrix.shape[1] for form in forms))
 

@@ -17,6 +17,7 @@ from cvxsens.solve.methods.interface import Method, NoRemedyError, Workspace
 from cvxsens.solve.methods.interior_point import InteriorPoint
 from cvxsens.solve.methods.scan import Scan
 from cvxsens.solve.methods.simplex import Simplex
+from cvxsens.solve.methods.sums_of_squares import SumsOfSquares
 from cvxsens.solve.objective import Objective
 from cvxsens.solve.program import Program
 from cvxsens.solve.proofs.interface import GAP_TOLERANCE
@@ -29,6 +30,7 @@ METHODS: tuple[type[Method], ...] = (
     Scan,
     FewMultipliers,
     Simplex,
+    SumsOfSquares,
     CuttingPlanes,
     InteriorPoint,
     ConicSolvers,

@@ -15,11 +15,12 @@ from cvxsens.solve.balls import Ball
 from cvxsens.solve.constraints import (
     EVERY,
     BoxConstraints,
-    ConicConstraints,
+    Conic,
     Constraints,
     Key,
     LazyConstraints,
     LinearConstraints,
+    SumOfSquares,
 )
 from cvxsens.solve.links import Link, LinkRows
 from cvxsens.solve.orthogonal import OrthogonalConstraints
@@ -27,6 +28,9 @@ from cvxsens.solve.tail_sums import OddsBox
 
 NO_LIMIT = 1e100
 """An upper limit on a weight from here on counts as none."""
+
+_MOST_MULTIPLIERS = 32
+"""With more totals and sums of squares than this, the interior-point method is the faster. It is a heuristic."""
 
 _FINITE_INFINITY = 1e150
 """It stands in for an infinite limit, which a sample weight of 0 would turn into NaN."""
@@ -37,7 +41,7 @@ class FeasibleRegion:
     """A convex set of ``n`` weights ``w >= 0``, or a batch of such sets.
 
     ``sample_weights * w`` are the *combined weights*. In terms of those, the resamples of a batch differ only in the
-    limits of their constraints. Conic and lazy constraints need a batch of one.
+    limits of their constraints, and in any sums of squares. Other conic and lazy constraints need a batch of one.
     """
 
     sample_weights: Floats
@@ -46,7 +50,7 @@ class FeasibleRegion:
     """About what the combined weights sum to."""
     boxes: Sequence[BoxConstraints] = ()
     linear: Sequence[LinearConstraints] = ()
-    conic: Sequence[ConicConstraints] = ()
+    conic: Sequence[Conic] = ()
     lazy: Sequence[LazyConstraints] = ()
     written: Mapping[Key, cp.Constraint] = field(default_factory=dict)
     """The cvxpy constraints as the user wrote them, against which an answer is checked."""
@@ -64,7 +68,7 @@ class FeasibleRegion:
             self,
             boxes=[*self.boxes, *(part for part in added if isinstance(part, BoxConstraints))],
             linear=[*self.linear, *(part for part in added if isinstance(part, LinearConstraints))],
-            conic=[*self.conic, *(part for part in added if isinstance(part, ConicConstraints))],
+            conic=[*self.conic, *(part for part in added if isinstance(part, Conic))],
             lazy=[*self.lazy, *(part for part in added if isinstance(part, LazyConstraints))],
         )
 
@@ -95,11 +99,25 @@ class FeasibleRegion:
     def is_box(self) -> bool:
         return self.is_box_and_dense and not self.linear
 
+    @cached_property
+    def sums_of_squares(self) -> list[SumOfSquares]:
+        """Its conic constraints, if they are a few sums of squares which hold every weight that can move; else none."""
+        squares = [conic for conic in self.conic if isinstance(conic, SumOfSquares)]
+        if not squares or len(squares) < len(self.conic) or self.lazy:
+            return []
+        lower, upper = self.box
+        is_held = sum(square.coefficients for square in squares) > 0
+        is_fixed = (lower >= upper) | (self.sample_weights == 0)
+        is_few = len(squares) + len(self.dense.keys) <= _MOST_MULTIPLIERS
+        return squares if is_few and np.all(is_held | is_fixed) else []
+
     @property
     def suits_a_batch(self) -> bool:
         """Whether some method can solve many programs with constraints of these kinds at once."""
         if self.is_box or self.ball:
             return True
+        if self.sums_of_squares:
+            return self.fixed_total is not None or bool(self.box[0].any())
         return self.is_box_and_dense and self.fixed_total is not None
 
     @cached_property

@@ -18,10 +18,10 @@ from cvxsens.cvx.recognition import Reading, agrees_with_cvxpy, recognise
 from cvxsens.cvx.rewriting import with_auxiliary_totals
 from cvxsens.cvx.trees import dense
 from cvxsens.cvx.variables import Variables
-from cvxsens.solve.constraints import BoxConstraints, ConicConstraints, Key, LinearConstraints
+from cvxsens.solve.constraints import BoxConstraints, Conic, ConicConstraints, Key, LinearConstraints, SumOfSquares
 from cvxsens.solve.region import FeasibleRegion
 
-Translated = BoxConstraints | LinearConstraints | ConicConstraints
+Translated = BoxConstraints | LinearConstraints | Conic
 
 _MOST_SPARSE_AS_DENSE = 16
 """So few linear constraints are treated as dense, however few weights each holds."""
@@ -107,22 +107,37 @@ def translated(key: Key, reading: Reading, sample_weights: Floats) -> Iterator[T
     """The program's constraints that say what the reading does."""
     for form, entries in reading.forms:
         if reading.kind == "ellipsoid":
-            yield _ellipsoid(key, reading, form, entries)
+            yield _ellipsoid(key, reading, form, entries, len(sample_weights))
         else:
             yield from _linear(key, reading, form, entries, sample_weights)
 
 
-def _ellipsoid(key: Key, reading: Reading, form: Form, entries: Ints) -> ConicConstraints:
-    """``norm(form) <= radius`` as a second-order cone, whose first row holds the radius and no variable."""
+def _ellipsoid(key: Key, reading: Reading, form: Form, entries: Ints, n: int) -> Conic:
+    """``norm(form) <= radius``, as a sum of squares if each entry holds one of the ``n`` weights, or else as a cone."""
+    slope_in_radius = reading.scale * reading.power * reading.radius ** (reading.power - 1)
+    if _has_a_weight_to_an_entry(form, n):
+        columns = form.places[0]
+        coefficients = np.zeros((1, n))
+        centres = np.zeros((1, n))
+        coefficients[0, columns] = form.coefficients[0] ** 2
+        centres[0, columns] = -form.constant / form.coefficients[0]
+        return SumOfSquares(key, coefficients, centres, np.array([reading.radius]), unit=1 / slope_in_radius)
     terms = sparse.csr_array(reading.reader.matrix(form))
     _require_finite(terms.data)
     n_terms, width = terms.shape
-    starts = np.concatenate([[0], terms.indptr])
+    starts = np.concatenate([[0], terms.indptr])  # The cone's first row holds the radius and no variable.
     matrix = sparse.csr_array((-terms.data, terms.indices, starts), shape=(n_terms + 1, width))
     offset = np.concatenate([[reading.radius], form.constant])
     cone = ConicForm(matrix, offset, [Cones("second-order", 1, n_terms + 1)])
-    slope_in_radius = reading.scale * reading.power * reading.radius ** (reading.power - 1)
     return ConicConstraints([key], cone, entries, unit=1 / slope_in_radius)
+
+
+def _has_a_weight_to_an_entry(form: Form, n: int) -> bool:
+    """Whether each entry holds just one weight, which is in no other, with a coefficient that is safe to square."""
+    if form.n_terms != 1 or form.places.max() >= n or np.bincount(form.places[0]).max() > 1:
+        return False
+    sizes = np.abs(form.coefficients)
+    return bool(sizes.min() > 1e-100 and sizes.max() < 1e100)
 
 
 def _linear(key: Key, reading: Reading, form: Form, entries: Ints, sample_weights: Floats) -> Iterator[Translated]:

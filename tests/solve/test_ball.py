@@ -125,7 +125,7 @@ def test_a_program_that_cannot_be_solved_fails_alone(kind):
 @pytest.mark.parametrize("factor", [0.99, 1.01])
 @pytest.mark.parametrize("kind", RADII)
 def test_weights_that_stop_short_or_go_too_far_are_not_believed(kind, factor, monkeypatch):
-    name = {"kl": "exponential_tilt", "tv": "moved_share"}.get(kind, "clipped_line")
+    name = {"kl": "exponential_tilt", "tv": "moved_share"}.get(kind, "_quadratic_extreme")
     honest = getattr(method, name)
     monkeypatch.setattr(method, name, lambda *args: (found := honest(*args))._replace(change=factor * found.change))
     solution = solve(kind, 0.05, *draw())

@@ -1,6 +1,7 @@
 """Studies and intersections drawn at random: whichever method they take, they give a plain program's bounds."""
 
 import convex_sets
+import cvxpy as cp
 import numpy as np
 import plain
 import pytest
@@ -10,6 +11,12 @@ from small_study import SECOND_SOLVER
 import cvxsens as cs
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.CvxsensWarning")
+
+
+def variance_of_weights(seed):
+    return lambda w, arm: [cp.sum_squares(w - cp.mean(w)) <= 1.3 * w.size * arm.nominal.var()]
+
+
 BOXES = ["odds", "risk"]
 # Each list of choices adds one set to the intersection. A function is a user's set, and a name is built in.
 METHODS = {
@@ -19,8 +26,9 @@ METHODS = {
     "clipped line": [["variance", "chi2"]],
     "exponential tilt": [["kl"]],
     "sort and move": [["tv"]],
-    "diagonal interior point": [[*BOXES, "nominal"], ["variance", "chi2", convex_sets.ellipsoid]],
+    "diagonal interior point": [[*BOXES, "nominal"], [convex_sets.ellipsoid], [variance_of_weights]],
     "CLARABEL": [[*BOXES, "nominal"], ["kl", "tv", convex_sets.huber, *convex_sets.POWER, *convex_sets.SEMIDEFINITE]],
+    "clipped line, in an intersection": [[*BOXES, "nominal"], ["variance", "chi2", convex_sets.ellipsoid]],
 }
 
 
@@ -60,4 +68,4 @@ def test_a_method_and_a_named_solver_agree_with_a_plain_program(method, seed):
     for solver in (None, named):
         bounds = study.bounds(model, solver=solver)
         assert ends(bounds) == pytest.approx(expected, abs=1e-5 * arms[0].whole["y"].std()), solver
-        assert bounds.solver == (solver or method)
+        assert bounds.solver == (solver or method.split(",")[0])

@@ -11,7 +11,9 @@ from cvxsens.cvx import compilation
 from cvxsens.cvx.expressions import Reader, UnreadableError
 from cvxsens.cvx.recognition import recognise
 from cvxsens.cvx.variables import Variables
-from cvxsens.solve.methods import interior_point
+from cvxsens.solve import optimiser
+from cvxsens.solve.methods import clipped_line, interior_point
+from cvxsens.solve.methods.sums_of_squares import SumsOfSquares
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.OverlapWarning")
 TABLE = plain.simulate(2, 60)
@@ -81,10 +83,13 @@ def two_parts(w, arm):
         ("chi2", spread, {}),
     ],
 )
-def test_bounds_and_dual_values(name, stated, options):
+@pytest.mark.parametrize("method", ["clipped line", "diagonal interior point"])
+def test_bounds_and_dual_values(name, stated, options, method, monkeypatch):
+    if method != "clipped line":
+        monkeypatch.setattr(optimiser, "METHODS", [kind for kind in optimiser.METHODS if kind is not SumsOfSquares])
     study, model = study_of(TABLE, "mean", **options), SETS[name][0] & cs.constraint(stated)
     bounds, expected = study.bounds(model), plain.bounds(plain.arms(TABLE, "mean", **options), *SETS[name][1], stated)
-    assert bounds.solver == "diagonal interior point"
+    assert bounds.solver == method
     assert ends(bounds) == pytest.approx(expected, abs=1e-6)
     duals = study.bounds(model, solver="CLARABEL").duals
     assert bounds.duals["dual"].to_numpy() == pytest.approx(duals["dual"].to_numpy(), rel=1e-3, abs=1e-5)
@@ -110,9 +115,11 @@ def test_a_bootstrap_compiles_nothing(monkeypatch):
     assert found.to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-6)
 
 
-def test_an_unfinished_iteration_gives_way_to_a_conic_solver(monkeypatch):
+def test_an_unfinished_iteration_gives_way_to_the_next_method(monkeypatch):
     study, model = study_of(TABLE, "mean"), cs.OddsRatio(2) & cs.constraint(spread)
     expected = study.bounds(model)
+    monkeypatch.setattr(clipped_line, "_MOST_STEPS", 0)
+    assert study.bounds(model).solver == "diagonal interior point"
     monkeypatch.setattr(interior_point, "MOST_STEPS", 3)
     bounds = study.bounds(model)
     assert bounds.solver == "CLARABEL"

@@ -13,7 +13,7 @@ from cvxsens.containers import consecutive
 from cvxsens.cvx.cones import ConicForm
 from cvxsens.models import scoped
 from cvxsens.models.arms_program import ArmsProgram
-from cvxsens.solve.constraints import ConicConstraints, Key, LinearConstraints
+from cvxsens.solve.constraints import Conic, ConicConstraints, Key, LinearConstraints
 from cvxsens.solve.coupling import on_few_totals, one_form, tied_groups
 from cvxsens.solve.links import LinkRows
 from cvxsens.solve.methods.newton import WIDEST_BORDER
@@ -117,7 +117,7 @@ def _fixed_total(region: FeasibleRegion) -> list[LinearConstraints]:
 
 
 def _totals_in(
-    cones: ConicForm, conic: Sequence[ConicConstraints], is_held_out: Bools, region: FeasibleRegion
+    cones: ConicForm, conic: Sequence[Conic], is_held_out: Bools, region: FeasibleRegion
 ) -> LinearConstraints:
     """The weights' part in each row of some cones, under the key of the constraint that the row came from."""
     owners = np.repeat(np.arange(len(conic)), [len(constraints.form.offset) for constraints in conic])
@@ -126,8 +126,8 @@ def _totals_in(
     return LinearConstraints.of(keys, terms, cones.offset, cones.offset)
 
 
-def _without_rows(conic: Sequence[ConicConstraints], is_dropped: Bools) -> list[ConicConstraints]:
-    remaining = []
+def _without_rows(conic: Sequence[Conic], is_dropped: Bools) -> list[Conic]:
+    remaining: list[Conic] = []
     for constraints, rows in zip(conic, consecutive(len(part.form.offset) for part in conic), strict=True):
         is_left = ~is_dropped[rows]
         if is_left.all():

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsens.arrays import Bools, Floats
-from cvxsens.solve.balls import BallMultipliers, ChiSquaredBall, KullbackLeiblerBall, TotalVariationBall, VarianceBall
-from cvxsens.solve.methods.ball_extremes import exponential_tilt, moved_share
+from cvxsens.solve.balls import BallMultipliers, KullbackLeiblerBall, QuadraticBall, TotalVariationBall
+from cvxsens.solve.methods.ball_extremes import Extreme, exponential_tilt, moved_share
 from cvxsens.solve.methods.clipped_line import clipped_line
 from cvxsens.solve.methods.interface import Method
 from cvxsens.solve.program import Program
 from cvxsens.solve.proofs.ball import BallOptimum
-from cvxsens.solve.proofs.interface import Proof
+from cvxsens.solve.proofs.interface import VIOLATION_TOLERANCE, Proof
+from cvxsens.solve.quadratic import QuadraticSet
 
 
 class FewMultipliers(Method):
@@ -32,10 +33,9 @@ class FewMultipliers(Method):
         share = ball.share[moving]
         if len(values) == len(ball.share):
             values = values[moving]
-        if isinstance(ball, VarianceBall | ChiSquaredBall):
+        if isinstance(ball, QuadraticBall):
             name = "clipped line"
-            shape = ball.ellipsoid
-            extreme = clipped_line(share, values, shape.basis[moving], shape.floor[moving], shape.radius[moving])
+            extreme = _quadratic_extreme(ball.sets.take(moving), values, ball.reach[moving])
         elif isinstance(ball, KullbackLeiblerBall):
             name = "exponential tilt"
             extreme = exponential_tilt(share, values, ball.radius)
@@ -49,6 +49,17 @@ class FewMultipliers(Method):
             of_floor=_for_all(extreme.floor_duals, ball.can_move),
         )
         return BallOptimum(name, _for_all(extreme.change, ball.can_move), multipliers)
+
+
+def _quadratic_extreme(sets: QuadraticSet, values: Floats, reach: Floats) -> Extreme:
+    optimum = clipped_line(sets, values)
+    radius_dual = np.where(optimum.slacks[:, -1] <= VIOLATION_TOLERANCE, optimum.multipliers[:, -1], 0.0)
+    return Extreme(
+        change=optimum.x * reach[:, None],
+        equation_duals=optimum.multipliers[:, :-1],
+        radius_dual=radius_dual,
+        floor_duals=radius_dual[:, None] * optimum.x - optimum.residuals,
+    )
 
 
 def _for_all(rows: Floats, can_move: Bools) -> Floats:
