@@ -207,7 +207,7 @@ def first_crossing(
     if gap_at(0.0) < 0:
         return path.start
     low = 0.0
-    high = _first_step(path, guess)
+    high = first_step(path, guess)
     while not gap_at(high) < 0 and high < end:
         low = high
         high = min(2 * high, end)
@@ -229,7 +229,8 @@ def _clipped(gap: float) -> float:
     return float(np.clip(gap, -_HUGE_GAP, _HUGE_GAP))
 
 
-def _first_step(path: Path, guess: float | None) -> float:
+def first_step(path: Path, guess: float | None) -> float:
+    """The first position after the start that a search tries."""
     if guess is not None and math.isfinite(guess) and guess != path.start:
         return path.position(guess)
     step = 0.5 if path.start > 0 else 0.25
@@ -257,11 +258,8 @@ def _close_in(gap_at: Callable[[float], float], low: float, high: float, precisi
 
 def _scan_below(gap_at: Callable[[float], float], root: float, n_steps: int) -> tuple[float, float] | None:
     """The first step below a root in which the gap closes. A step with a small gap at either side is split again."""
-    step = root / n_steps
     small_gap = 0.2 * gap_at(0.0)
-    for place in range(n_steps):
-        start = step * place
-        stop = min(start + step, root)
+    for start, stop in itertools.pairwise(np.linspace(0.0, root, n_steps + 1).tolist()):
         is_near = stop == root or min(gap_at(start), gap_at(stop)) < small_gap
         n_pieces = n_steps // 2 if is_near else 1
         positions = np.linspace(start, stop, n_pieces + 1).tolist()

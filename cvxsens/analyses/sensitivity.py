@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from cvxsens.analyses.context import describe
 from cvxsens.analyses.e_values import e_values, weighted_estimate
+from cvxsens.analyses.interval_search import IntervalSearch
 from cvxsens.analyses.search import UNNAMED, Family, Hypothesis, first_crossing
 from cvxsens.analyses.tables import settings
 from cvxsens.analyses.walk import Walk
@@ -26,17 +27,6 @@ from cvxsens.results.report import family_name
 from cvxsens.results.sensitivity_value import SensitivityValue
 
 _SCAN_STEPS = 16
-_RESAMPLED_SCAN_STEPS = 6
-"""Fewer steps are scanned for the interval than for the bounds, since each one solves every resample."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Resampled:
-    """The answer and its interval at one position on the path."""
-
-    position: float
-    answer: Answer
-    interval: Interval
 
 
 def sensitivity_value(
@@ -55,10 +45,11 @@ def sensitivity_value(
     intervals = []
     notes = []
     if bootstrap is not None:
-        may_shrink = _depends_on_side(answer) or not walk.is_nested()
-        value, resampled = _search_interval(walk, hypothesis, bootstrap, point_value, may_shrink)
-        intervals.append(resampled.interval)
-        notes += _interval_notes(resampled, answer, options)
+        search = IntervalSearch(walk, hypothesis, bootstrap)
+        value = search.first_crossing(point_value, _depends_on_side(answer))
+        reported = value if math.isfinite(value) else max(search.intervals, key=walk.path.position)
+        intervals.append(search.intervals[reported])
+        notes += _interval_notes(search.intervals[reported], walk.answer_at(reported), answer, options)
     notes += _search_notes(walk, hypothesis, point_value, value)
 
     shown = next(filter(math.isfinite, [value, point_value]), walk.path.stop)
@@ -106,40 +97,9 @@ def _search_bounds(walk: Walk, hypothesis: Hypothesis) -> tuple[float, Answer]:
     return value, answer
 
 
-def _search_interval(
-    walk: Walk, hypothesis: Hypothesis, bootstrap: Bootstrap, point_value: float, may_shrink: bool
-) -> tuple[float, _Resampled]:
-    """The least value at which the interval reaches the null, and the interval there, or else the farthest tried."""
-    # Each answer holds arrays of the sample's size, so only these two are kept.
-    first_reaching: _Resampled | None = None
-    last_short: _Resampled | None = None
-
-    def gap(value: float) -> float:
-        nonlocal first_reaching, last_short
-        if walk.bounds_at(value) is None:
-            return math.nan
-        answer = walk.answer_at(value)
-        (interval,) = bootstrap.intervals([answer], f"{walk.parameter.name} = {value:.4g}")
-        resampled = _Resampled(walk.path.position(value), answer, interval)
-        distance = hypothesis.gap(interval.limits)
-        if distance <= 0:
-            if first_reaching is None or resampled.position <= first_reaching.position:
-                first_reaching = resampled
-        elif last_short is None or resampled.position >= last_short.position:
-            last_short = resampled
-        return distance
-
-    scan_steps = _RESAMPLED_SCAN_STEPS if may_shrink else 0
-    value = first_crossing(gap, walk.path, precision=1e-6, guess=point_value, scan_steps=scan_steps)
-    reported = first_reaching or last_short
-    assert reported is not None
-    return value, reported
-
-
-def _interval_notes(resampled: _Resampled, answer: Answer, options: Options) -> list[str]:
+def _interval_notes(interval: Interval, at_value: Answer, answer: Answer, options: Options) -> list[str]:
     """The notes on the interval that the sensitivity value rests on. Doubts about it are also given as warnings."""
-    interval = resampled.interval
-    doubts = doubts_about(resampled.answer, interval)
+    doubts = doubts_about(at_value, interval)
     if math.isnan(interval.limits[0]):
         raise ModelError(f"The sensitivity value has no interval to rest on. {interval.left_out()}")
     notes = [interval.widened(), interval.left_out(), interval.heuristic(), *doubts]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -119,7 +120,7 @@ class Arms:
         fits = Fits(replace(self.fits.recipe, stacked=None), self.fits.draws, self.fits.nominal)
         return Arms(fits, Question(population, self.measure))
 
-    def resampled(self, seed: int, numbers: range) -> Arms:
+    def resampled(self, seed: int, numbers: Sequence[int]) -> Arms:
         """From the arms of the full sample, those of a block of resamples."""
         fits = self.fits.resamples(seed, numbers)
         return Arms(fits, self.question, Assembler.of(fits, self.fits, self.question))

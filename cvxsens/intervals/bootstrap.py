@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxsens.arms.build import Arms
 from cvxsens.arms.view import SIDE_COLUMNS
+from cvxsens.arrays import Ints
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.endpoint import OTHER_SIDE
 from cvxsens.intervals.block import block_replicates
@@ -36,9 +37,9 @@ class Resampler:
         self._full = full
         self._seed = seed
         self._cells_left = _CELLS_KEPT if keep else 0
-        self._kept: dict[range, Arms] = {}
+        self._kept: dict[tuple[int, ...], Arms] = {}
 
-    def block(self, numbers: range) -> Arms:
+    def block(self, numbers: tuple[int, ...]) -> Arms:
         if numbers in self._kept:
             return self._kept[numbers]
         arms = self._full.resampled(self._seed, numbers)
@@ -66,20 +67,25 @@ class Bootstrap:
         self._resampler = WorkerPayload("study", Resampler(full, options.seed or 0, keep_fits))
         self._planner = Planner(options)
 
-    def intervals(self, answers: Sequence[Answer], label: str = "Resamples") -> list[Interval]:
+    def intervals(
+        self, answers: Sequence[Answer], label: str = "Resamples", numbers: Ints | None = None
+    ) -> list[Interval]:
         """Answers that share their endpoints share their replicates too.
 
-        An empty set is still resampled: how often it is feasible tells how near it came.
+        An empty set is still resampled: how often it is feasible tells how near it came. With ``numbers``, the
+        intervals hold only those resamples.
         """
+        if numbers is None:
+            numbers = np.arange(self._options.n_boot)
         risks = [bound.risk for answer in answers for bound in answer.time_bounds]
         if risks:
-            of_risks = dict(zip(risks, self.intervals(risks, label), strict=True))
+            of_risks = dict(zip(risks, self.intervals(risks, label, numbers), strict=True))
             return [_of_times(answer, of_risks) for answer in answers]
 
         distinct = {answer.every_endpoint: answer for answer in answers}
         plans = {endpoints: self._plan(answer) for endpoints, answer in distinct.items()}
         tasks = dict.fromkeys(task for plan in plans.values() for task in (plan.plain, plan.corrected))
-        replicates = self._run(list(tasks), label)
+        replicates = self._run(list(tasks), label, numbers)
         for plan in plans.values():
             for correction in plan.corrected.corrections:
                 correction.after_resamples(replicates[plan.corrected])
@@ -92,21 +98,22 @@ class Bootstrap:
             return _Plan(corrected, corrected)
         return _Plan(Task.of(answer, [], self._full), corrected)
 
-    def _run(self, tasks: Sequence[Task], label: str) -> dict[Task, Replicates]:
-        n_boot = self._options.n_boot
+    def _run(self, tasks: Sequence[Task], label: str, numbers: Ints) -> dict[Task, Replicates]:
+        n_boot = len(numbers)
         replicates = {task: Replicates.unsolved(n_boot, len(self._full.groups)) for task in tasks}
         if not n_boot:
             return replicates
         size = self._block_size(tasks)
-        blocks = [range(start, min(start + size, n_boot)) for start in range(0, n_boot, size)]
+        spans = [slice(start, start + size) for start in range(0, n_boot, size)]
+        blocks = [tuple(numbers[span].tolist()) for span in spans]
         payloads = [self._resampler, WorkerPayload("model", tasks)]
         reasons: dict[str, str] = {}  # One copy of each, however many resamples give it.
         solved = run_each(_solve_block, blocks, payloads, self._options, label, sizes=list(map(len, blocks)))
         with contextlib.closing(solved):
-            for by_task, numbers in zip(solved, blocks, strict=True):
+            for by_task, span in zip(solved, spans, strict=True):
                 for task, block in zip(tasks, by_task, strict=True):
                     block.reasons[:] = [reasons.setdefault(reason, reason) for reason in block.reasons]
-                    replicates[task].enter(numbers, block)
+                    replicates[task].enter(span, block)
         return replicates
 
     def _block_size(self, tasks: Sequence[Task]) -> int:
@@ -156,7 +163,7 @@ def _of_times(answer: Answer, of_risks: dict[Answer, Interval]) -> Interval:
     return replace(joined, replicates=percentile, corrected=corrected)
 
 
-def _solve_block(numbers: range, resampler: Resampler, tasks: Sequence[Task]) -> list[Replicates]:
+def _solve_block(numbers: tuple[int, ...], resampler: Resampler, tasks: Sequence[Task]) -> list[Replicates]:
     resampled = resampler.block(numbers)
     arms = resampled
     by_task = []

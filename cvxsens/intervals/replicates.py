@@ -36,9 +36,8 @@ class Replicates:
             is_separated=np.zeros(n_resamples, bool),
         )
 
-    def enter(self, numbers: range, block: Replicates) -> None:
-        """Copy in the replicates of the resamples with these numbers."""
-        rows = slice(numbers.start, numbers.stop)
+    def enter(self, rows: slice, block: Replicates) -> None:
+        """Copy in the replicates of a block of resamples."""
         self.means[rows] = block.means
         self.corrected[rows] = block.corrected
         self.status[rows] = block.status

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -102,7 +103,7 @@ class Fits:
     def of_full_sample(cls, recipe: Recipe) -> Fits:
         return cls(recipe, Draws(recipe.sample, recipe.groups))
 
-    def resamples(self, seed: int, numbers: range) -> Fits:
+    def resamples(self, seed: int, numbers: Sequence[int]) -> Fits:
         draws = Draws(self.recipe.sample, self.recipe.groups, seed, numbers)
         return Fits(self.recipe, draws)
 
