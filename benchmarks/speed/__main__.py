@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import built_in_sets, cones, methods, own_sets, panel, stages, targets
+from benchmarks.speed import built_in_sets, cones, methods, own_sets, panel, searches, spellings, stages, targets
 from benchmarks.timing import hardware
 from benchmarks.workloads import Row
 
@@ -29,6 +29,7 @@ PARTS: dict[str, list[Callable[[bool], Row | Iterable[Row]]]] = {
         methods.balls,
         cones.cone_bootstrap,
         own_sets.own_sets,
+        spellings.spellings,
         methods.many_pairs,
     ],
     "targets": [
@@ -42,6 +43,7 @@ PARTS: dict[str, list[Callable[[bool], Row | Iterable[Row]]]] = {
         targets.intervals,
         targets.doubly_sharp,
         stages.staged_boxes,
+        searches.searches,
     ],
     "panel": [panel.panel_growth, panel.panel_balance],
     "baselines": [

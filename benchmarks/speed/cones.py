@@ -53,4 +53,4 @@ def cone_bootstrap(quick: bool) -> Iterator[Row]:
     for interval, name in (("percentile", "percentile interval"), ("auto", "default interval")):
         seconds, result = timed(partial(ours, n_boot, interval))
         work, baseline = f"The README's model, {name}", f"a percentile interval by hand, cvxpy with {solver}"
-        yield Row(work, baseline, seconds, theirs * n_boot / some, 1, distance(result, expected), aim=3)
+        yield Row(work, baseline, seconds, theirs * n_boot / some, 5, distance(result, expected))
