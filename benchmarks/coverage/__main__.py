@@ -20,11 +20,12 @@ import cvxsens as cs
 from benchmarks import simulation
 from benchmarks.coverage import page
 from benchmarks.coverage.cases import CASES, Case
+from benchmarks.coverage.panel import PANEL_CASES
 from benchmarks.coverage.stages import STAGED_CASES
 
 LEVEL = 0.9
 SIZES = (200, 600, 2000)
-EVERY_CASE = [*CASES, *STAGED_CASES]
+EVERY_CASE = [*CASES, *STAGED_CASES, *PANEL_CASES]
 
 
 def truth(case: Case, world: str, keep: Path | None) -> np.ndarray:
