@@ -137,7 +137,7 @@ class UnseenObservations:
         """None if this side of the arm needs no added observation."""
         sign = SIGNS[side]
         has_long_tail = self._has_long_tail(sign)
-        reason = self._reason(has_long_tail)
+        reason = self._reason(endpoint, has_long_tail)
         if not reason:
             return None
         candidates = self._candidates
@@ -160,9 +160,9 @@ class UnseenObservations:
             least_spread=self._least_spread(endpoint),
         )
 
-    def _reason(self, has_long_tail: bool) -> str:
+    def _reason(self, endpoint: Endpoint, has_long_tail: bool) -> str:
         """Why a side needs an added observation; empty if it does not."""
-        if self._is_heavy:
+        if self._is_heavy or self._compounds_to_heavy(endpoint):
             return f"an observation can carry over {_HEAVY:.0%} of the weight"
         if not has_long_tail:
             return ""
@@ -222,6 +222,14 @@ class UnseenObservations:
         if len(arm.stages) > 1 and self._has_nominal:  # The candidates have only the later stages' mean weight.
             heaviest = max(heaviest, np.max(arm.sample_weights * arm.nominal))
         return bool(heaviest > _HEAVY * arm.size)
+
+    def _compounds_to_heavy(self, endpoint: Endpoint) -> bool:
+        """The limits of several doubted stages multiply, so the fitted weights understate what one can carry."""
+        chain = endpoint.program.chain
+        if chain is None or len(chain.doubted) < 2:
+            return False
+        _, high = self._limits(endpoint, has_long_tail=False)
+        return bool(np.max(self._candidates.sample_weights * high) > _HEAVY * self._arm.size)
 
     @cached_property
     def _linear_fit(self) -> _LinearFit:
