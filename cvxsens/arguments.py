@@ -96,6 +96,13 @@ def ratio(name: str, value: object) -> float:
     return number(name, value, 1, advice=advice)
 
 
+def either(name: str, value: object, other_name: str, other_value: object, default: object = None) -> Any:
+    """The value of an argument that has two spellings."""
+    if value is not default and other_value is not default:
+        raise ModelError(f"{name} and {other_name} are two spellings of one argument. Give one of them.")
+    return other_value if value is default else value
+
+
 def settle(frozen: object, **values: object) -> None:
     """Store checked arguments on a frozen dataclass."""
     for name, value in values.items():

@@ -218,6 +218,12 @@ def install_command(extra: str) -> str:
     return f'pip install "{folder}[{extra}]"'
 
 
+def series(words: Iterable[str]) -> str:
+    """Join all the words for a sentence, as in "a, b and c"."""
+    *earlier, last = list(words) or [""]
+    return f"{', '.join(earlier)} and {last}" if earlier else last
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, cutting a long list short."""
     texts = [str(item) for item in items]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn, Unpack, cast
 
 import cvxpy as cp
 import pandas as pd
@@ -29,7 +29,9 @@ from cvxsens.analyses.conditional_effects import conditional_effects
 from cvxsens.analyses.context import describe
 from cvxsens.analyses.contour import contour
 from cvxsens.analyses.doubly_sharp import doubly_sharp
+from cvxsens.analyses.leave_one_out import leave_one_out
 from cvxsens.analyses.membership import membership
+from cvxsens.analyses.omission import with_omissions
 from cvxsens.analyses.overlap import warn_of_overlap
 from cvxsens.analyses.pairwise import pairs_of_levels
 from cvxsens.analyses.search import Family
@@ -40,17 +42,15 @@ from cvxsens.arms.contrasts import Contrast, Policy
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.populations import Overlap, Trimmed
 from cvxsens.arms.setup import set_up
+from cvxsens.arms.specification import Specification
 from cvxsens.arms.stage import chosen_stage
 from cvxsens.arms.statistics import Statistic
-from cvxsens.arms.strategies import checked_panel
 from cvxsens.arms.transport import Target
 from cvxsens.arms.view import SIGNS, Side
-from cvxsens.data.labels import Labels
-from cvxsens.data.sample import Roles
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import CvxsensError, ModelError, warned
-from cvxsens.intervals.options import Options
+from cvxsens.intervals.options import Options, Same, showing_options
 from cvxsens.models.base import ConstraintSet, as_set, name_of
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.nuisance.given import unused_weights
@@ -120,8 +120,9 @@ class Study(Printable):
         inverse of their chance of being complete. With ``event`` that comes from a Cox model. Without, it comes from a
         logistic model, and observations with a missing outcome stay in the sample, whatever ``missing`` says.
     labels : mapping, optional
-        From a column to the words that stand for it in titles, axes and printed tables. A column whose label is None
-        or empty keeps its name.
+        From a column to the words that stand for it in titles, axes and printed tables, and from a pair of a column
+        and a level to the words for that level, as in ``{("qsmk", 1): "quitters"}``. A label that is None or empty is
+        passed over.
     panel : (column name, column name), optional
         The person and the time, in a table with one row for each person and period. An arm is then a strategy of
         treatment over time, and an observation is a person. Formulas, queries and rules read a period's row, in which
@@ -142,6 +143,7 @@ class Study(Printable):
     True
     """
 
+    _specification: Specification
     _arms: Arms
     _estimand: Estimand
 
@@ -169,37 +171,52 @@ class Study(Printable):
         labels: Mapping[Hashable, str] | None = None,
         panel: tuple[Hashable, Hashable] | None = None,
     ) -> None:
-        if not isinstance(labels, Mapping | None):
-            raise ModelError(f"labels must be a dict from columns to their words, not {labels!r}.")
-        roles = Roles(
-            outcome,
-            treatment,
-            Terms.of([] if covariates is None else covariates),
-            sample_weights,
-            cluster,
-            treated,
-            strata=strata,
-            event=event,
-            censoring=None if censoring is None else Terms.of(censoring),
-            labels=Labels.of(labels or {}),
-            panel=checked_panel(panel),
-        )
-        arms, resolved = set_up(
-            data,
-            roles,
+        given = Specification(
+            data=data,
+            outcome=outcome,
+            treatment=treatment,
+            covariates=covariates,
             estimand=estimand,
+            treated=treated,
             weights=weights,
             outcome_model=outcome_model,
             stabilized=stabilized,
             effect=effect,
+            sample_weights=sample_weights,
+            cluster=cluster,
             missing=missing,
+            strata=strata,
             among=among,
             statistic=statistic,
-        )
-        arguments.settle(self, _arms=arms, _estimand=resolved)
+            event=event,
+            censoring=censoring,
+            labels=labels,
+            panel=panel,
+        ).captured()
+        arms, resolved = set_up(given, given.roles())
+        arguments.settle(self, _specification=given, _arms=arms, _estimand=resolved)
+
+    def replace(self, **changes: Any) -> Study:
+        """The same study with some arguments changed. It starts again from the whole table, with any dropped rows.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Study`, ``data`` among them. None takes an optional one away.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> round(study.replace(estimand="att").estimate, 2)
+        3.34
+        """
+        return Study(**self._specification.arguments_with(changes))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("A study cannot be changed. Build another with the new settings.")
+        raise AttributeError("A study cannot be changed. Its replace method builds another with new settings.")
 
     def __repr__(self) -> str:
         return f"<Study: {self._estimand.words}; {self.n_used:,} observations used, {self.n_dropped:,} dropped>"
@@ -234,15 +251,17 @@ class Study(Printable):
         return scores.scores(self._arms)
 
     def plot_propensity(
-        self, ax: Axes | None = None, *, level: Hashable | None = None, stage: str | None = None
+        self, ax: Axes | None = None, *, arm: Hashable = None, level: Hashable = None, stage: str | None = None
     ) -> Axes:
         """Plot the scores in each arm, to see how far the arms overlap, and which observations ``among`` keeps.
 
         Parameters
         ----------
         ax : Axes, optional
-        level : level, optional
+        arm : level, optional
             Whose probability to plot. By default the treated level's; if there is none, each observation's least.
+        level : level, optional
+            Another spelling of ``arm``.
         stage : {"selection", "treatment", "follow-up"}, optional
             Whose scores to plot. By default, the stage that a set with no `ConstraintSet.at` is about.
 
@@ -250,7 +269,8 @@ class Study(Printable):
         -------
         Axes
         """
-        return scores.plot(self._arms, chosen_stage(stage, self._arms.sample), level, ax)
+        arm = arguments.either("arm", arm, "level", level)
+        return scores.plot(self._arms, chosen_stage(stage, self._arms.sample), arm, ax)
 
     @property
     def n_used(self) -> int:
@@ -321,7 +341,10 @@ class Study(Printable):
         options = Options.of(n_boot, level, seed, n_jobs, solver, solver_options, progress, interval)
         return bounds(model, self._arms, self._estimand, options)
 
-    def sweep(self, family: Callable[[float], ConstraintSet], values: Iterable[float], **same: Any) -> BoundsTable:
+    @showing_options
+    def sweep(
+        self, family: Callable[[float], ConstraintSet], values: Iterable[float], **same: Unpack[Same]
+    ) -> BoundsTable:
         """Bounds along a family of models, all from one bootstrap.
 
         Parameters
@@ -329,8 +352,8 @@ class Study(Printable):
         family : callable
             From a number to a model, such as `OddsRatio`.
         values : iterable of float
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -346,8 +369,13 @@ class Study(Printable):
         models = Family.of(family).along(values)
         return table(models, self._arms, self._estimand, Options.of(**same))
 
+    @showing_options
     def contour(
-        self, family: Callable[[float, float], ConstraintSet], xs: Iterable[float], ys: Iterable[float], **same: Any
+        self,
+        family: Callable[[float, float], ConstraintSet],
+        xs: Iterable[float],
+        ys: Iterable[float],
+        **same: Unpack[Same],
     ) -> Contour:
         """Bounds over a family with two parameters, all from one bootstrap.
 
@@ -357,8 +385,8 @@ class Study(Printable):
             From two numbers to a model.
         xs, ys : iterable of float
             The values of the first and of the second. Every pair is solved.
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -374,15 +402,16 @@ class Study(Printable):
         """
         return contour(Family.of(family).make, xs, ys, self._arms, self._estimand, Options.of(**same))
 
-    def compare(self, models: Mapping[Any, ConstraintSet], **same: Any) -> BoundsTable:
+    @showing_options
+    def compare(self, models: Mapping[Any, ConstraintSet], **same: Unpack[Same]) -> BoundsTable:
         """Bounds under several named models, all from one bootstrap.
 
         Parameters
         ----------
         models : mapping
             From a name to a model. Names that are tuples are printed and plotted in groups, as a ladder needs.
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -396,13 +425,39 @@ class Study(Printable):
         """
         return table(_named(models), self._arms, self._estimand, Options.of(**same))
 
+    @showing_options
+    def leave_one_out(self, model: ConstraintSet, **same: Unpack[Same]) -> BoundsTable:
+        """Which set drives the bounds: those of the whole model, and then those without each of its sets in turn.
+
+        Parameters
+        ----------
+        model : ConstraintSet
+            Two or more sets, joined with ``&``.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
+
+        Returns
+        -------
+        BoundsTable
+            Like that of `compare`. A row in which nothing limits the weights has the status "unbounded". Without the
+            only set about a stage, that stage keeps its fitted weights, so such a row is narrower than the first.
+
+        Examples
+        --------
+        >>> table = study.leave_one_out(cs.OddsRatio(2) & cs.Divergence("chi2", 0.05))
+        >>> table.to_frame()["value"].tolist()
+        ['whole model', 'without OddsRatio(2)', "without Divergence('chi2', 0.05)"]
+        """
+        return leave_one_out(as_set(model), self._arms, self._estimand, Options.of(**same))
+
+    @showing_options
     def pairwise(
         self,
         model: ConstraintSet | Mapping[Any, ConstraintSet] | Callable[[float], ConstraintSet],
         values: Iterable[float] | None = None,
         *,
         pairs: Sequence[tuple[Hashable, Hashable]] | None = None,
-        **same: Any,
+        **same: Unpack[Same],
     ) -> BoundsTable:
         """The effect of each treatment level against each other, over all observations and from one bootstrap.
 
@@ -416,8 +471,8 @@ class Study(Printable):
             The family's values.
         pairs : list of (first, second), optional
             By default each level against each earlier one.
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -435,12 +490,13 @@ class Study(Printable):
         arms, comparisons = pairs_of_levels(self._arms, self._estimand.effect, pairs)
         return BoundsTable(**table_fields(models, arms, comparisons, Options.of(**same)))
 
+    @showing_options
     def subgroups(
         self,
         model: ConstraintSet | Mapping[Any, ConstraintSet] | Callable[[float], ConstraintSet],
         by: Hashable | Sequence[Hashable],
         values: Iterable[float] | None = None,
-        **same: Any,
+        **same: Unpack[Same],
     ) -> Subgroups:
         """The effect in each level of a column, from the whole study's fits and one bootstrap.
 
@@ -455,8 +511,8 @@ class Study(Printable):
             Neither the outcome nor the treatment. Every level needs observations in every arm.
         values : iterable of float, optional
             The family's values.
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -473,12 +529,15 @@ class Study(Printable):
         models = _several(model, values) or _named({None: model})
         return subgroups.subgroups(models, self._arms, self._estimand, by, Options.of(**same))
 
+    @showing_options
     def conditional_effects(
         self,
-        model: ConstraintSet,
+        model: ConstraintSet | Mapping[Any, ConstraintSet] | Callable[[float], ConstraintSet],
         terms: TermsLike,
         at: pd.DataFrame | Mapping[Hashable, object] | None = None,
-        **same: Any,
+        *,
+        values: Iterable[float] | None = None,
+        **same: Unpack[Same],
     ) -> ConditionalEffects:
         """How the effect varies with covariates: bounds on the least-squares regression of the individual effect.
 
@@ -487,13 +546,16 @@ class Study(Printable):
 
         Parameters
         ----------
-        model : ConstraintSet
+        model : ConstraintSet, mapping or callable
+            One model, named models as in `compare`, or a family as in `sweep`.
         terms : str or list
             A formula or column names, such as ``"age + I(age**2)"``. They may not read the outcome or the treatment.
         at : DataFrame or dict of lists, optional
             The points at which to bound the regression's value. By default its coefficients are bounded.
-        **same
-            The keyword arguments of `bounds`.
+        values : iterable of float, optional
+            The family's values.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -505,15 +567,19 @@ class Study(Printable):
         >>> bool((table.to_frame()["lower"] > 0).all())
         True
         """
-        return conditional_effects(as_set(model), self._arms, self._estimand, Terms.of(terms), at, Options.of(**same))
+        models = _several(model, values) or _named({None: model})
+        return conditional_effects(models, self._arms, self._estimand, Terms.of(terms), at, Options.of(**same))
 
+    @showing_options
     def curves(
         self,
-        model: ConstraintSet,
+        model: ConstraintSet | Mapping[Any, ConstraintSet] | Callable[[float], ConstraintSet],
         times: Iterable[float] | None = None,
         *,
+        values: Iterable[float] | None = None,
+        arms: Iterable[Hashable] | None = None,
         levels: Iterable[Hashable] | None = None,
-        **same: Any,
+        **same: Unpack[Same],
     ) -> Curves:
         """Each arm's survival with its band of bounds, for a study with an ``event``.
 
@@ -522,13 +588,18 @@ class Study(Printable):
 
         Parameters
         ----------
-        model : ConstraintSet
+        model : ConstraintSet, mapping or callable
+            One model, named models as in `compare`, or a family as in `sweep`.
         times : iterable of float, optional
             Within every arm's follow-up. By default, ten even steps from 0 to the horizon of the study's statistic.
-        levels : list of levels, optional
+        values : iterable of float, optional
+            The family's values.
+        arms : list of levels, optional
             The arms to show, in order. By default all, also those that the study's `Contrast` leaves out.
-        **same
-            The keyword arguments of `bounds`.
+        levels : list of levels, optional
+            Another spelling of ``arms``.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -546,8 +617,11 @@ class Study(Printable):
         2      0   2.0   0.70   0.83
         3      0   5.0   0.42   0.60
         """
-        return curves.curves(as_set(model), self._arms, times, levels, Options.of(**same))
+        models = _several(model, values) or _named({None: model})
+        arms = arguments.either("arms", arms, "levels", levels)
+        return curves.curves(models, self._arms, times, arms, Options.of(**same))
 
+    @showing_options
     def sensitivity_value(
         self,
         family: Callable[[float], ConstraintSet],
@@ -555,7 +629,7 @@ class Study(Printable):
         null: float | None = None,
         margin: float | None = None,
         bracket: tuple[float, float] | None = None,
-        **same: Any,
+        **same: Unpack[Same],
     ) -> SensitivityValue:
         """The least parameter at which the bounds, and the interval, reach the null. It is found by root search.
 
@@ -570,8 +644,8 @@ class Study(Printable):
         bracket : (start, stop), optional
             The values to search, from the smallest set to the largest. By default the range of the set's
             `SensitivityParameter`, or from 1 if it declares none. An endless range is searched to a million.
-        **same
-            The keyword arguments of `bounds`.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
 
         Returns
         -------
@@ -678,7 +752,8 @@ class Study(Printable):
         self,
         gamma: float | ConstraintSet,
         *,
-        level: Hashable | None = None,
+        arm: Hashable = None,
+        level: Hashable = None,
         solver: str | None = None,
         by: str = "term",
     ) -> Amplification:
@@ -688,9 +763,11 @@ class Study(Printable):
         ----------
         gamma : float or ConstraintSet
             A number stands for ``OddsRatio(gamma)``.
-        level : level, optional
+        arm : level, optional
             Amplify this arm's mean alone. By default, with several weighted arms, the imbalance is between them and
             the strength is the greatest of theirs.
+        level : level, optional
+            Another spelling of ``arm``.
         solver : str, optional
         by : {"term", "column"}, default "term"
             With "column", all terms that read a column count as one: their part of the outcome's regression.
@@ -707,17 +784,35 @@ class Study(Printable):
         model = OddsRatio(cast(float, gamma)) if isinstance(gamma, Real) else as_set(gamma)
         by = arguments.choice("by", by, ("term", "column"))
         choice = SolverChoice.of(solver, None)
-        return amplification.amplify(model, self._arms, self._estimand, choice, level, by)
+        arm = arguments.either("arm", arm, "level", level)
+        return amplification.amplify(model, self._arms, self._estimand, choice, arm, by)
 
-    def calibrate(self, *, by: str = "term", stage: str | None = None) -> Calibration:
-        """How far leaving out each covariate moves the fitted odds: a guide to whether a given gamma is large.
+    def calibrate(
+        self,
+        family: Callable[[float], ConstraintSet] | None = None,
+        *,
+        by: str = "term",
+        stage: str | None = None,
+        bracket: tuple[float, float] | None = None,
+    ) -> Calibration:
+        """What leaving out each measured covariate does: a guide to whether a given gamma is large, and not a bound.
+
+        It always gives the factor by which the fitted odds move, which is how strongly the term predicts the treatment.
+        With a ``family`` it also gives how much that matters for the estimate.
 
         Parameters
         ----------
+        family : callable, optional
+            From a number to a model, such as `OddsRatio`. It adds two columns. ``estimate`` is the estimate without
+            the term, on the same observations. ``gamma`` is the least parameter at which that study's bounds reach the
+            full study's estimate: the confounding that must be allowed, to make up for omitting the term. A family
+            that names no stage is taken to be about ``stage``.
         by : {"term", "column"}, default "term"
             With "column", all terms that read a column go together, such as ``age`` and ``I(age**2)``.
         stage : {"selection", "treatment", "follow-up"}, optional
             Whose odds and terms to use. By default, the stage that a set with no `ConstraintSet.at` is about.
+        bracket : (start, stop), optional
+            As in `sensitivity_value`.
 
         Returns
         -------
@@ -727,9 +822,19 @@ class Study(Printable):
         --------
         >>> study.calibrate(by="column").to_frame().nlargest(1, "p95")["term"].item()
         'smokeintensity'
+        >>> study.calibrate(cs.OddsRatio, by="column").to_frame().nlargest(1, "gamma")["term"].item()
+        'age'
         """
         by = arguments.choice("by", by, ("term", "column"))
-        return calibration.calibrate(self._arms, self._estimand, by, chosen_stage(stage, self._arms.sample))
+        stage = chosen_stage(stage, self._arms.sample)
+        of_odds = calibration.calibrate(self._arms, self._estimand, by, stage)
+        if family is None:
+            if bracket is not None:
+                raise ModelError("bracket limits the search along a family. Name one, as in family=OddsRatio.")
+            return of_odds
+        return with_omissions(
+            of_odds, self._specification, self._arms, self._estimand, Family.of(family), by, stage, bracket
+        )
 
     def balance(self, *, stage: str | None = None) -> pd.DataFrame:
         """Covariate balance in each weighted arm, before and after the nominal weights.
@@ -761,7 +866,7 @@ class Study(Printable):
         """Plot each term's standardised difference from the target population, before and after the nominal weights.
 
         Unlike `balance`, it has a row for a factor's reference level, and for every cell of an interaction. A factor
-        with two levels has one row, since the other level is its mirror image.
+        with two levels has one row, since the other level is its mirror image. A spline's column has a row as well.
 
         Parameters
         ----------
@@ -784,7 +889,9 @@ class Study(Printable):
             frame = balance.in_period(frame, period)
         return plot_balance(frame, names, sample.roles.labels, ax)
 
-    def problem(self, model: ConstraintSet, level: Hashable, side: str) -> cp.Problem:
+    def problem(
+        self, model: ConstraintSet, level: Hashable = None, side: str = "", *, arm: Hashable = None
+    ) -> cp.Problem:
         """The cvxpy problem for the lower or upper bound of one arm's mean, to read, teach with or export.
 
         Its optimal value is that bound, in the outcome's units. If the constraints fix the weights' sum, or the
@@ -800,6 +907,8 @@ class Study(Printable):
             The arm; 1 for respondents. Under a joint set the weights of all arms follow one another, and None asks
             for a bound of the effect itself.
         side : {"lower", "upper"}
+        arm : level, optional
+            Another spelling of ``level``.
 
         Returns
         -------
@@ -813,7 +922,8 @@ class Study(Printable):
         True
         """
         checked_side = cast(Side, arguments.choice("side", side, list(SIGNS)))
-        return problems.problem(as_set(model), self._arms, self._estimand, level, checked_side)
+        arm = arguments.either("arm", arm, "level", level)
+        return problems.problem(as_set(model), self._arms, self._estimand, arm, checked_side)
 
     def _membership(self, model: ConstraintSet, weights: object, side: str | None, tolerance: float) -> Membership:
         """The work of `ConstraintSet.contains`, which cannot import a study's inner parts."""
@@ -822,6 +932,11 @@ class Study(Printable):
 
 def _several(model: object, values: Iterable[float] | None) -> Models | None:
     """The models of a family or of a mapping; None for a lone model."""
+    if values is not None and isinstance(model, ConstraintSet) and not callable(model):
+        raise ModelError(
+            f"values are those of a family's parameter, and {model!r} is one model. Pass a family, such as OddsRatio "
+            "without its argument. A curve's times go in times, and the points of a conditional effect in at."
+        )
     if values is not None:
         return Family.of(model).along(values)
     if isinstance(model, Mapping):
@@ -842,6 +957,7 @@ def compare_solvers(
     solvers: Sequence[str | None] | None = None,
     *,
     solver_options: Mapping[str, Mapping[str, object]] | None = None,
+    repeats: int = 5,
 ) -> pd.DataFrame:
     """Solve one model on several solvers. A solver that fails, or cannot take the model, is a row and not an error.
 
@@ -850,17 +966,21 @@ def compare_solvers(
     study : Study
     model : ConstraintSet
     solvers : list of str, optional
-        By default the automatic solution method (``None`` or "auto") and every installed solver.
+        By default the automatic solution method (``None`` or "auto") and every installed solver. Solvers for
+        quadratic programs, such as OSQP, seldom converge on these, so they are run only if they are named here.
     solver_options : mapping, optional
         From a solver's name to its options, such as a time limit.
+    repeats : int, default 5
+        How often to time each solver. One that fails is run once, and none is run again after two seconds in all.
 
     Returns
     -------
     DataFrame
         One row a ``solver``, with ``lower``, ``upper``, ``status``, ``error`` (the greater distance from the automatic
         method's two bounds), ``violation`` (the worst of any constraint, relative), ``solve_time`` (seconds in the
-        solver), ``compile_time`` (all other seconds: stating, compiling and checking) and a ``message``. Fitting is not
-        timed. The status is "optimal", "infeasible", "unbounded", "failed", "unsupported" or "not installed".
+        solver), ``compile_time`` (all other seconds: stating, compiling and checking), a ``message``, ``total_time``
+        and the number of ``runs``. The times are those of the median run, and fitting is not timed. The status is
+        "optimal", "infeasible", "unbounded", "failed", "unsupported", "skipped" or "not installed".
 
     Examples
     --------
@@ -870,6 +990,7 @@ def compare_solvers(
     """
     if not isinstance(study, Study):
         raise ModelError(f"compare_solvers takes a Study first, not a {type(study).__name__}.")
+    n_runs = arguments.whole_number("repeats", repeats, 1)
     arms = study._arms  # noqa: SLF001
     estimand = study._estimand  # noqa: SLF001
-    return solver_comparison.compare(as_set(model), arms, estimand, solvers, solver_options or {})
+    return solver_comparison.compare(as_set(model), arms, estimand, solvers, solver_options or {}, n_runs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from cvxsens.analyses.balance import StandardMeans, whole_arms
 from cvxsens.analyses.context import describe
+from cvxsens.analyses.methods import model_in_words
 from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
@@ -18,7 +19,7 @@ from cvxsens.arrays import Floats, mean_and_sd
 from cvxsens.data.design import Design
 from cvxsens.data.treatment import find_level
 from cvxsens.endpoints.solving import nominal_means, solve_model
-from cvxsens.errors import ModelError
+from cvxsens.errors import ModelError, python_only
 from cvxsens.models.base import ConstraintSet
 from cvxsens.models.scoped import is_staged, scoped_sets
 from cvxsens.results.amplification import Amplification
@@ -89,19 +90,21 @@ def amplify(
 
     notes = ["The covariates are a guide to what is plausible, not a bound on a hidden confounder."]
     if len(groups) > 1:
-        notes.append("Imbalance is between the arms, and strength is the greatest of theirs; level= gives one arm.")
+        between = "Imbalance is between the arms, and strength is the greatest of theirs."
+        notes.append(between + python_only(" arm= gives one arm's."))
     if treatment_level is not None:
         notes.append(f"The bias is that of the {arms.measure.words} in {groups[0].label}.")
     if estimand.effect != "difference":
         notes.append(f"The bias is a difference in {arms.measure.words}, not a ratio.")
     if any(regression.is_collinear for regression in regressions):
         notes.append("Some terms are collinear, so they share their strength.")
+    context = describe(arms, estimand, None, notes)
     return Amplification(
         bias=float(bias),
         model=answer.name,
         _frame=pd.DataFrame(benchmarks, columns=_Benchmark._fields),
         _outcome=arms.measure.words.removeprefix("mean "),
-        _context=describe(arms, estimand, None, notes),
+        _context=replace(context, models={answer.name: model_in_words(answer.sets, arms.sample)}),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from cvxsens.data.design import Design
 from cvxsens.data.draws import Group
 from cvxsens.data.panel_rows import PanelRows
 from cvxsens.data.people import People
+from cvxsens.data.table import Table
 from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError, listing, python_only, suggestion
 from cvxsens.nuisance.periods import follow_up_terms
@@ -93,9 +94,9 @@ def balance_table(arms: Arms, stage: str, every_level: bool = False) -> pd.DataF
     With ``every_level`` the factors' reference levels have rows too.
     """
     arms.fits.require_fitted()
-    design = _design_at(arms, stage)
+    design = design_at(arms, stage)
     if every_level:
-        design = _with_every_level(design)
+        design = _with_plain_columns(_with_every_level(design), _table_at(arms, stage))
     return pd.concat(
         [_table(passage, design) for passage in _passages(arms, stage) if passage.is_weighted], ignore_index=True
     )
@@ -113,7 +114,29 @@ def in_period(table: pd.DataFrame, period: Hashable) -> pd.DataFrame:
     return table[is_chosen].drop(columns="period")
 
 
-def _design_at(arms: Arms, stage: str) -> Design:
+def _table_at(arms: Arms, stage: str) -> Table:
+    return arms.everyone.table if stage == SELECTION else arms.fits.recipe.rows.table
+
+
+def _with_plain_columns(design: Design, table: Table) -> Design:
+    """The design with each numeric column that it holds only in parts, as a spline does."""
+    in_parts = [
+        sources[0]
+        for name, sources in zip(design.names, design.sources, strict=True)
+        if len(sources) == 1 and name.endswith(")[0]") and str(sources[0]) not in design.names
+    ]
+    columns = [name for name in dict.fromkeys(in_parts) if table.column(name).dtype == float]
+    names = tuple(map(str, columns))
+    return replace(
+        design,
+        matrix=np.column_stack([design.matrix, *map(table.column, columns)]),
+        names=design.names + names,
+        terms=design.terms + names,
+        sources=design.sources + tuple((name,) for name in columns),
+    )
+
+
+def design_at(arms: Arms, stage: str) -> Design:
     if stage == SELECTION:
         return arms.everyone.covariates
     rows = arms.fits.recipe.rows
@@ -218,7 +241,7 @@ def imbalance_notes(arms: Arms) -> list[str]:
 
 
 def _imbalance_at(arms: Arms, stage: str) -> list[str]:
-    design = _with_every_level(_design_at(arms, stage))
+    design = _with_every_level(design_at(arms, stage))
     if not len(design.varying):
         return []
     passages = _passages(arms, stage)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from cvxsens.analyses.tables import Row, SolvedRows, settings
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
@@ -10,6 +12,7 @@ from cvxsens.endpoints.solving import solve_model
 from cvxsens.endpoints.weights_table import extreme_weights
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet
+from cvxsens.models.scoped import has_joint_set
 from cvxsens.results.bounds import Bounds
 from cvxsens.results.interval import interval_columns
 
@@ -17,7 +20,10 @@ from cvxsens.results.interval import interval_columns
 def bounds(model: ConstraintSet, arms: Arms, estimand: Estimand, options: Options) -> Bounds:
     answer = solve_model(lambda: model, arms, estimand, options.choice)
     lower, upper = answer.require_bounds()
-    solved = SolvedRows.of([Row(first_columns={}, name="", answer=answer)], arms, estimand, options)
+    # Under a joint set the resamples have each arm's value at the effect's bounds, which are not the arm's own.
+    places = () if has_joint_set(answer.sets) else estimand.places
+    of_arms = [replace(answer, estimand=Estimand.of_arm(place)) for place in places]
+    solved = SolvedRows.of([Row(first_columns={}, name="", answer=answer, parts=of_arms)], arms, estimand, options)
     (interval,) = solved.intervals
     return Bounds(
         lower=lower,
@@ -27,7 +33,7 @@ def bounds(model: ConstraintSet, arms: Arms, estimand: Estimand, options: Option
         model=answer.name,
         solver=answer.solver,
         **settings(options),
-        _assumptions=tuple(scoped.assumption(arms.sample) for scoped in answer.sets),
+        _intervals_of_arms=tuple(solved.intervals_of_parts),
         _context=solved.context,
         _resampled=(interval,),
         _arms=tables.arm_bounds(answer),

@@ -73,7 +73,7 @@ def _by_period(moves: _Moves) -> list[tuple[dict[str, Hashable], Bools | slice]]
 
 
 def _moves_by_refitting(design: Design, by: str, log_odds: Callable[[Design], Floats]) -> dict[str, Floats]:
-    left_out = _columns_by_name(design, by)
+    left_out = columns_by_name(design, by)
     if not left_out:
         return {}
     full = log_odds(design)
@@ -90,7 +90,7 @@ def _of_treatment(arms: Arms, by: str) -> _Moves:
         recipe = replace(recipe, weighting=Logistic())
         notes.append("The study's weights have no odds to refit, so these come from a logistic regression.")
 
-    left_out = _columns_by_name(sample.covariates, by)
+    left_out = columns_by_name(sample.covariates, by)
     if left_out and isinstance(recipe.weighting, Propensity) and _is_random(recipe.weighting, sample):
         moves, noise = _moves_beyond_noise(recipe.weighting, sample, list(left_out.values()))
         by_term = dict(zip(left_out, moves, strict=True))
@@ -144,7 +144,7 @@ def _of_follow_up(arms: Arms, by: str) -> _Moves:
 _MOVES_AT = {SELECTION: _of_selection, TREATMENT: _of_treatment, FOLLOW_UP: _of_follow_up}
 
 
-def _columns_by_name(design: Design, by: str) -> dict[str, list[int]]:
+def columns_by_name(design: Design, by: str) -> dict[str, list[int]]:
     """The design's columns that are left out together: those of a term, or all that read a column of the table."""
     columns: dict[str, list[int]] = {}
     for column in design.varying.tolist():

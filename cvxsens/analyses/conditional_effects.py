@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.analyses.points import Points
-from cvxsens.analyses.tables import Row, SolvedRows, estimate_of
+from cvxsens.analyses.tables import Models, Row, SolvedRows, estimate_of
 from cvxsens.arms.build import Arms
 from cvxsens.arms.coefficients import EffectRegression, PointCoefficients
 from cvxsens.arms.estimands import Estimand, require_linear
 from cvxsens.arrays import Floats, is_rank_ambiguous, orthonormaliser
 from cvxsens.data.terms import Terms
 from cvxsens.endpoints.solving import solve_model
-from cvxsens.errors import DataError, ModelError, argument, listing
+from cvxsens.errors import DataError, ModelError, argument
 from cvxsens.intervals.options import Options
-from cvxsens.models.base import ConstraintSet
 from cvxsens.results.conditional_effects import ConditionalEffects
 from cvxsens.results.context import Context
 
@@ -32,8 +31,9 @@ _POINTWISE = (
 
 
 def conditional_effects(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, terms: Terms, at: object, options: Options
+    models: Models, arms: Arms, estimand: Estimand, terms: Terms, at: object, options: Options
 ) -> ConditionalEffects:
+    """A lone model has the key None, and its rows then hold the point or the coefficient as their value."""
     _require_a_difference(arms, estimand)
     sample = arms.everyone
     design = sample.design(terms, pretreatment=True)
@@ -56,8 +56,14 @@ def conditional_effects(
         point_arms = arms  # Each point's arms come from the last one's, so that they share their arrays.
         for value, point_coefficients in zip(values, coefficients, strict=True):
             point_arms = point_arms.asking(replace(arms.question, coefficients=point_coefficients))
-            answer = solve_model(lambda: model, point_arms, estimand, options.choice)
-            yield Row({"value": value, "estimate": estimate_of(answer)}, str(value), answer)
+            for key, make in models.items():
+                answer = solve_model(make, point_arms, estimand, options.choice)
+                estimate = estimate_of(answer)
+                if key is None:
+                    yield Row({"value": value, "estimate": estimate}, str(value), answer)
+                else:
+                    first_columns = {"coefficient" if at is None else "at": value, "value": key, "estimate": estimate}
+                    yield Row(first_columns, f"{value}, {models.name_of(key)}", answer)
 
     try:
         solved = SolvedRows.of(rows(), arms, estimand, options)
@@ -70,14 +76,14 @@ def conditional_effects(
     table = fields["_frame"]
     for name in frame:
         if name not in table:
-            table[name] = frame[name].to_numpy()
-    return ConditionalEffects(parameter=None, at=tuple(frame), **fields)
+            table[name] = frame[name].to_numpy().repeat(len(models.keys))
+    return ConditionalEffects(parameter=models.parameter, _has_models=models.keys != [None], at=tuple(frame), **fields)
 
 
 def _regressed_on(context: Context, terms: Terms) -> Context:
-    term_names = [terms.spec] if isinstance(terms.spec, str) else terms.spec
-    words = f"{context.estimand}, regressed on {listing(map(context.labels, term_names))}"
-    return replace(context, estimand=words, notes=(*context.notes, _POINTWISE))
+    words = f"{context.estimand}, regressed on {context.labels.terms(terms) or 'a constant'}"
+    methods = context.methods.followed_by(_POINTWISE)
+    return replace(context, estimand=words, notes=(*context.notes, _POINTWISE), methods=methods)
 
 
 def _require_a_difference(arms: Arms, estimand: Estimand) -> None:

@@ -10,11 +10,13 @@ import numpy as np
 from cvxsens.analyses.arm_facts import arm_facts
 from cvxsens.analyses.balance import imbalance_notes
 from cvxsens.analyses.cautions import few_events, impossible_means, warn_of_loss
+from cvxsens.analyses.methods import methods_of, model_in_words
 from cvxsens.analyses.overlap import warn_of_overlap
 from cvxsens.analyses.set_cautions import set_cautions
 from cvxsens.analyses.stage_notes import stage_notes
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.data.labels import CLASS_NAME, spaced
 from cvxsens.data.people import People
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError
 from cvxsens.endpoints.solving import nominal_estimate
@@ -41,6 +43,7 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
     cautions = _cautions(arms, answers, is_fitted)
     answers = answers or []
     every_note = (*cautions, *notes, *impossible_means(answers), *_assumptions(arms, answers))
+    weighting = _weighting_words(arms, is_fitted)
     has_null = estimand.is_comparison and len(estimand.places) > 1
     return Context(
         estimand=estimand.words,
@@ -55,10 +58,13 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
         n_weightless=sample.n_weightless,
         n_clusters=None if sample.clusters is None else sample.scheme.n_units,
         n_strata=None if sample.strata is None else int(sample.strata.max()) + 1,
-        weighting=_weighting_words(arms, is_fitted),
+        weighting=weighting,
         arms=arm_facts(arms, answers, is_fitted),
         notes=every_note,
         question=_question(arms),
+        methods=methods_of(arms, answers, is_fitted),
+        models={answer.name: model_in_words(answer.sets, sample) for answer in answers},
+        glossary={name: spaced(name) for name in re.findall(CLASS_NAME, weighting)},
         n_periods=len(sample.rows.by_period) if isinstance(sample, People) else None,
     )
 
@@ -140,6 +146,6 @@ def _assumptions(arms: Arms, answers: Sequence[Answer]) -> list[str]:
         notes.append(
             "A bound on an arm's risk does not reach the quantile's level during follow-up, so that bound on its time "
             "is infinite. The effect's bounds allow for any time after that arm's last event. A lower quantile, or a "
-            "Risk, says more."
+            "risk by a horizon, says more."
         )
     return notes

@@ -8,18 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsens import arguments
-from cvxsens.analyses.tables import Row, SolvedRows, answers_for, estimate_of
+from cvxsens.analyses.arm_facts import members_of
+from cvxsens.analyses.tables import Models, Row, SolvedRows, answers_for, estimate_of
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, every_level
 from cvxsens.arms.measures import HorizonMeasure, cause_of, event_words
+from cvxsens.data.draws import Group
+from cvxsens.data.people import People
 from cvxsens.data.treatment import find_level
 from cvxsens.errors import ModelError, argument
 from cvxsens.intervals.options import Options
-from cvxsens.models.base import ConstraintSet
 from cvxsens.results.curves import Curves
 
 
-def curves(model: ConstraintSet, arms: Arms, times: object, treatment_levels: object, options: Options) -> Curves:
+def curves(models: Models, arms: Arms, times: object, treatment_levels: object, options: Options) -> Curves:
+    """A lone model has the key None, and its rows then have no value."""
     if not arms.measure.is_timed:
         raise ModelError(
             "Survival curves need a censored time. Build the study with "
@@ -36,7 +39,7 @@ def curves(model: ConstraintSet, arms: Arms, times: object, treatment_levels: ob
     arms.risks_at(ordered_times[-1]).require_observations()
 
     # The risks are solved time by time, so that the arms share each time's resamples, and are listed arm by arm.
-    rows = _risk_rows(model, arms, ordered_times, options)
+    rows = _risk_rows(models, arms, ordered_times, options)
     solved = SolvedRows.of(rows, arms, Estimand.of_arm(0), options).transposed(len(arms.groups))
 
     cause = cause_of(arms.measure)
@@ -49,16 +52,37 @@ def curves(model: ConstraintSet, arms: Arms, times: object, treatment_levels: ob
         words = "Cumulative incidence of " + event
         units = "Cumulative incidence"
     context = replace(solved.context, estimand=words, units=units, null=None, is_ratio=False, estimate=np.nan)
-    return Curves(parameter=None, **solved.fields(options, context))
+    context = replace(context, methods=context.methods.followed_by("The bounds and intervals hold time by time."))
+    at_risk = tuple(_numbers_at_risk(arms, group, ordered_times) for group in arms.groups)
+    return Curves(parameter=models.parameter, _at_risk=at_risk, **solved.fields(options, context))
 
 
-def _risk_rows(model: ConstraintSet, arms: Arms, times: Sequence[float], options: Options) -> Iterator[Row]:
+def _risk_rows(models: Models, arms: Arms, times: Sequence[float], options: Options) -> Iterator[Row]:
     estimands = [Estimand.of_arm(place) for place in range(len(arms.groups))]
     for time in times:
-        answers = answers_for(lambda: model, arms.risks_at(time), estimands, options)
-        for group, answer in zip(arms.groups, answers, strict=True):
-            first_columns = {"level": group.level, "time": time, "estimate": estimate_of(answer)}
-            yield Row(first_columns, f"{group.name} at {time:g}", answer)
+        risks = arms.risks_at(time)
+        for key, make in models.items():
+            for group, answer in zip(arms.groups, answers_for(make, risks, estimands, options), strict=True):
+                first_columns = {"level": group.level, "time": time, "estimate": estimate_of(answer)}
+                name = f"{group.name} at {time:g}"
+                if key is None:
+                    yield Row(first_columns, name, answer)
+                else:
+                    yield Row(first_columns | {"value": key}, f"{name}, {models.name_of(key)}", answer)
+
+
+def _numbers_at_risk(arms: Arms, group: Group, times: Sequence[float]) -> tuple[int, ...]:
+    """Unweighted. A person in a panel is at risk under a strategy for as long as they have followed it."""
+    sample = arms.sample
+    if isinstance(sample, People):
+        rows = sample.rows
+        has_followed = rows.has_followed[group.code]
+        last_times = np.full(sample.n, -np.inf)
+        np.maximum.at(last_times, rows.person[has_followed], rows.outcome[has_followed])
+        last_times = last_times[arms.population.members(np.arange(sample.n))]
+    else:
+        last_times = sample.outcome[members_of(arms, group, is_fitted=arms.population.tilt is not None)]
+    return tuple(int(np.count_nonzero(last_times >= time)) for time in times)
 
 
 def _as_survival(risks: SolvedRows) -> SolvedRows:
@@ -79,8 +103,6 @@ def _for_whom(arms: Arms) -> str:
         words += f" under {'each' if len(arms.groups) > 1 else 'one'} strategy for {roles.labels(roles.treatment)}"
     elif roles.treatment is not None:
         which = "each level" if len(arms.groups) == len(arms.sample.levels) else "chosen levels"
-        if roles.panel is not None:
-            which = "each strategy"
         words += f" under {which} of {roles.labels(roles.treatment)}"
     unweighted = [group for group in arms.groups if not group.weighted]
     if unweighted and arms.sample.has_several_arms:

@@ -15,20 +15,28 @@ from cvxsens import arguments
 from cvxsens.analyses.context import describe
 from cvxsens.analyses.cross_fitting import CrossFittedEstimator
 from cvxsens.analyses.e_values import e_values
+from cvxsens.analyses.methods import model_in_words
 from cvxsens.analyses.search import FARTHEST, Family, Hypothesis, Path, first_crossing
 from cvxsens.analyses.sharp_cautions import method_notes, require_supported, table_notes, thin_tail
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.data.labels import CLASS_NAME, spaced
 from cvxsens.errors import ModelError, warned
 from cvxsens.intervals.options import Options
 from cvxsens.intervals.wald import Wald
 from cvxsens.models.base import name_of
 from cvxsens.models.odds_ratio import OddsRatio
+from cvxsens.models.scoped import scoped_sets
 from cvxsens.nuisance.fits import Fits
 from cvxsens.nuisance.worst_outcome import OutcomeMethods
 from cvxsens.results.context import Context
+from cvxsens.results.methods import Methods, Model, of_family
+from cvxsens.results.report import percent
 from cvxsens.results.sensitivity_value import SensitivityValue
 from cvxsens.results.sharp import SharpTable
+
+_OWN_FOLDS = r", cross-fitted in \d+ folds"
+"""What a `Propensity` says of its folds, whose place the estimator's take."""
 
 
 def doubly_sharp(
@@ -62,7 +70,7 @@ def doubly_sharp(
         interval="wald",
         folds=n_folds,
         repeats=n_splits,
-        _context=replace(context, notes=(*context.notes, *notes)),
+        _context=replace(context, notes=(*context.notes, *notes), models=_in_words(gammas, arms)),
         _frame=pd.DataFrame(rows),
         _method=_method_lines(estimator),
         _scores=estimator.scores,
@@ -78,10 +86,33 @@ def _context_of(estimator: CrossFittedEstimator) -> Context:
     context = describe(cross_fitted, estimator.estimand, None)
     return replace(
         context,
-        weighting=re.sub(r", cross-fitted in \d+ folds", "", context.weighting),
+        weighting=re.sub(_OWN_FOLDS, "", context.weighting),
         estimate=estimator.at(1.0).lower,
         notes=(*context.notes, *method_notes(estimator)),
+        methods=_methods(estimator, context.methods),
+        glossary=context.glossary | {name: spaced(name) for name in re.findall(CLASS_NAME, estimator.methods.words)},
     )
+
+
+def _in_words(gammas: Iterable[float], arms: Arms) -> dict[str, Model]:
+    models = map(OddsRatio, gammas)
+    return {name_of(model): model_in_words(scoped_sets(model), arms.sample) for model in models}
+
+
+def _methods(estimator: CrossFittedEstimator, of_study: Methods) -> Methods:
+    outcome_fits = re.sub(CLASS_NAME, lambda name: spaced(name[0]), estimator.methods.words)
+    sentences = [
+        "We used the doubly sharp estimator of the bounds (Dorn, Guo and Kallus, 2025), which augments the weights "
+        f"with regressions of the outcome ({outcome_fits})."
+    ]
+    if estimator.n_folds > 1:
+        sentences.append(f"The fits were cross-fitted in {estimator.n_folds} folds.")
+    if estimator.n_splits > 1:
+        sentences.append(f"We took the median over {estimator.n_splits} random splits (Chernozhukov et al., 2018).")
+    variance = "" if estimator.arms.sample.clusters is None else ", with a variance that allows for the clusters"
+    interval = f"The {percent(estimator.options.level)} confidence intervals are Wald intervals{variance}."
+    study = tuple(re.sub(_OWN_FOLDS, "", sentence) for sentence in of_study.study)
+    return replace(of_study, study=study, estimator=tuple(sentences), stages=(*of_study.stages, interval))
 
 
 def _method_lines(estimator: CrossFittedEstimator) -> tuple[tuple[str, str], ...]:
@@ -139,6 +170,7 @@ class _Search:
         e_value = e_values(
             estimator.arms, estimand, estimate, hypothesis.targets, options.level, estimator.unconfounded
         )
+        context = replace(self.context, models=_in_words([shown], estimator.arms))
         return SensitivityValue(
             value=value,
             point_value=point_value,
@@ -155,7 +187,8 @@ class _Search:
             point_e_value=e_value.of_estimate,
             e_value=e_value.of_interval,
             _family="OddsRatio(gamma)",
-            _context=replace(self.context, notes=(*self.context.notes, *notes, *e_value.notes)),
+            _family_in_words=of_family(list(_in_words([1, 2], estimator.arms).values()), {"gamma": np.array([1, 2])}),
+            _context=replace(context, notes=(*context.notes, *notes, *e_value.notes)),
             _method=_method_lines(estimator),
             _e_value_text=e_value.text,
         )

@@ -142,8 +142,8 @@ def _miscalibration(arms: Arms) -> str:
         if abs(mean_score - share) > tolerance:
             return (
                 f"The mean score for {group.label} is {mean_score:.3g}, but its share of the sample is {share:.3g}, so "
-                "the scores are not calibrated and the weights are wrong. Fit them without class_weight or resampling "
-                "of the classes, and check which level they are for."
+                "the scores are not calibrated and the weights are wrong. Fit them without weighting or resampling "
+                "the classes, and check which level they are for."
             )
         mean_score_in_arm = np.average(scores[group.code], weights=sample_weights * is_in_arm)
         if mean_score_in_arm < mean_score - 0.025:

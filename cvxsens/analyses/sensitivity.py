@@ -9,6 +9,7 @@ from functools import partial
 from cvxsens.analyses.context import describe
 from cvxsens.analyses.e_values import e_values, weighted_estimate
 from cvxsens.analyses.interval_search import IntervalSearch
+from cvxsens.analyses.methods import model_in_words
 from cvxsens.analyses.search import UNNAMED, Family, Hypothesis, first_crossing
 from cvxsens.analyses.tables import settings
 from cvxsens.analyses.walk import Walk
@@ -21,7 +22,7 @@ from cvxsens.intervals.bootstrap import Bootstrap
 from cvxsens.intervals.notes import doubts_about, resampling_notes
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import name_of
-from cvxsens.models.scoped import take_counts
+from cvxsens.models.scoped import scoped_sets, take_counts
 from cvxsens.results.interval import Interval
 from cvxsens.results.report import family_name
 from cvxsens.results.sensitivity_value import SensitivityValue
@@ -40,7 +41,7 @@ def sensitivity_value(
     walk = Walk(family, arms, estimand, options.choice, bracket)
     bootstrap = Bootstrap(arms, options, keep_fits=True) if options.n_boot else None
 
-    point_value, answer = _search_bounds(walk, hypothesis)
+    point_value, answer = search_bounds(walk, hypothesis)
     value = point_value
     intervals = []
     notes = []
@@ -55,6 +56,7 @@ def sensitivity_value(
     shown = next(filter(math.isfinite, [value, point_value]), walk.path.stop)
     model = name_of(family(shown))
     context = describe(arms, estimand, [answer], notes)
+    models = context.models | {model: model_in_words(scoped_sets(family(shown)), arms.sample)}
     unconfounded = partial(weighted_estimate, arms, bootstrap)
     e_value = e_values(arms, estimand, context.estimate, hypothesis.targets, options.level, unconfounded)
     return SensitivityValue(
@@ -70,8 +72,9 @@ def sensitivity_value(
         e_value=e_value.of_interval,
         **settings(options),
         _family=family_name(model, walk.parameter.name, shown),
+        _family_in_words=walk.family_in_words(),
         _resampled=tuple(intervals),
-        _context=replace(context, notes=(*context.notes, *e_value.notes)),
+        _context=replace(context, notes=(*context.notes, *e_value.notes), models=models),
         _e_value_text=e_value.text,
     )
 
@@ -81,7 +84,7 @@ def _depends_on_side(answer: Answer) -> bool:
     return any("side" in endpoint.program.reads for endpoint in answer.endpoints)
 
 
-def _search_bounds(walk: Walk, hypothesis: Hypothesis) -> tuple[float, Answer]:
+def search_bounds(walk: Walk, hypothesis: Hypothesis) -> tuple[float, Answer]:
     """The least value at which the bounds reach the null, and one of the answers on the way there."""
 
     def gap(value: float) -> float:

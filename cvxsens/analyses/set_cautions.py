@@ -108,7 +108,7 @@ def _about_arm(group: Group, answer: Answer) -> Iterator[_Caution]:
                 ("negative odds", group.code),
                 f"In {group.label}, {n_negative:,} nominal weights are below {group.offset:g}, so they imply "
                 "negative odds, and no propensity gives them. The odds ratio's limits swap there: read its gamma "
-                "as a limit on the weights, or use a propensity model or RiskRatio.",
+                "as a limit on the weights, or use a propensity model or the risk-ratio model.",
             )
     for scoped in sets:
         if isinstance(scoped.set, QuantileBalancing):

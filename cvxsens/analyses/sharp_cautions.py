@@ -74,14 +74,14 @@ def method_notes(estimator: CrossFittedEstimator) -> list[str]:
     notes = []
     if estimator.n_folds == 1 and has_learner:
         notes.append(
-            "With folds=1 a learner predicts the observations that it was fitted to, so the interval may be too short."
+            "With one fold a learner predicts the observations that it was fitted to, so the interval may be too short."
         )
     if isinstance(recipe.weighting, Given):
         notes.append("Given scores cannot be cross-fitted. The interval holds if they are known, or were cross-fitted.")
     if recipe.outcome_model is not None:
-        notes.append("The study's outcome_model has no part in these bounds: regression= takes its place.")
+        notes.append("The study's outcome model has no part in these bounds, which have their own regression.")
     if methods.is_binary and methods.quantiles:
-        notes.append("quantiles= was not used: an outcome with two values has its quantiles from its fitted mean.")
+        notes.append("The quantile learner was not used: an outcome with two values has quantiles from its mean.")
     return notes + _few_clusters(estimator.arms)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,12 @@ from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import ModelError, SolverError
 from cvxsens.models.base import ConstraintSet
 from cvxsens.solve.solution import Status
-from cvxsens.solve.solvers import MismatchError, SolverChoice, UnknownSolverError, installed
+from cvxsens.solve.solvers import TOO_ROUGH, MismatchError, SolverChoice, UnknownSolverError, installed
 
 AUTOMATIC = "auto"
 _COLUMNS = ["solver", "lower", "upper", "status", "error", "violation", "compile_time", "solve_time", "message"]
+_COLUMNS += ["total_time", "runs"]
+_SECONDS_FOR_REPEATS = 2.0
 
 
 def compared_by_default() -> list[str]:
@@ -25,13 +29,24 @@ def compared_by_default() -> list[str]:
 
 
 def compare(
-    model: ConstraintSet, arms: Arms, estimand: Estimand, solvers: Sequence[str | None] | None, options: object
+    model: ConstraintSet,
+    arms: Arms,
+    estimand: Estimand,
+    solvers: Sequence[str | None] | None,
+    options: object,
+    n_runs: int,
 ) -> pd.DataFrame:
     names = _solver_names(solvers)
     options_by_name = _options_by_name(options, names)
     # This also makes the fits, which are the same for every solver and so stay out of the times.
     reference = solve_model(lambda: model, arms, estimand, SolverChoice())
-    rows = [_row(name, options_by_name.get(name), model, arms, estimand) for name in names]
+    rows = []
+    for name in names:
+        if solvers is None and name in TOO_ROUGH and name not in options_by_name:
+            reason = f"{name} is made for quadratic programs, and seldom converges on these. Name it to run it."
+            rows.append({"solver": name, "status": "skipped", "message": reason, "runs": 0})
+        else:
+            rows.append(_median_run(partial(_row, name, options_by_name.get(name), model, arms, estimand), n_runs))
     frame = pd.DataFrame(rows, columns=_COLUMNS)
     if reference.solver_status is Status.OPTIMAL:
         bounds = frame[["lower", "upper"]].to_numpy(float)
@@ -40,6 +55,18 @@ def compare(
         errors = np.subtract(bounds, expected, out=np.zeros_like(bounds), where=bounds != expected)
         frame["error"] = np.abs(errors).max(axis=1)
     return frame
+
+
+def _median_run(run: Callable[[], dict[str, Any]], n_runs: int) -> dict[str, Any]:
+    runs = [run()]
+    while runs[-1]["status"] == "optimal" and len(runs) < n_runs:
+        if sum(row["total_time"] for row in runs) > _SECONDS_FOR_REPEATS:
+            break
+        runs.append(run())
+    if runs[-1]["status"] != "optimal":
+        return runs[-1] | {"runs": len(runs)}
+    runs.sort(key=lambda row: row["total_time"])
+    return runs[(len(runs) - 1) // 2] | {"runs": len(runs)}
 
 
 def _solver_names(solvers: Sequence[str | None] | None) -> list[str]:
@@ -67,7 +94,7 @@ def _options_by_name(options: object, names: Sequence[str]) -> dict[str, Mapping
 
 def _row(
     name: str, options: Mapping[str, object] | None, model: ConstraintSet, arms: Arms, estimand: Estimand
-) -> dict[str, object]:
+) -> dict[str, Any]:
     try:
         choice = SolverChoice.of(None if name == AUTOMATIC else name, options)
         started = time.perf_counter()
@@ -88,6 +115,7 @@ def _row(
         "status": str(answer.solver_status),
         "compile_time": seconds - solve_time,
         "solve_time": solve_time,
+        "total_time": seconds,
     }
     if answer.solver_status is not Status.OPTIMAL:
         return row | {"message": answer.trouble}

@@ -10,6 +10,7 @@ from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION, TREATMENT, stages_
 from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.endpoints.answer import Answer
+from cvxsens.models.in_words import stages_in_words
 
 
 def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
@@ -36,22 +37,12 @@ def _doubted_and_fitted(sample: Sample, doubted: Sequence[set[str]]) -> str:
     fitted = [] if {OVERALL} in doubted else [kind for kind in stages if kind not in by_all + by_some]
     said = []
     if by_all:
-        said.append(f"The sensitivity model doubts the weights for {_in_words(by_all, sample)}.")
+        said.append(f"The sensitivity model doubts the weights for {stages_in_words(by_all, sample)}.")
     if by_some:
-        said.append(f"Some of the models doubt the weights for {_in_words(by_some, sample)}.")
+        said.append(f"Some of the models doubt the weights for {stages_in_words(by_some, sample)}.")
     if fitted:
-        said.append(f"Those for {_in_words(fitted, sample)} are taken as fitted.")
+        said.append(f"Those for {stages_in_words(fitted, sample)} are taken as fitted.")
     return " ".join(said)
-
-
-def _in_words(kinds: Sequence[str], sample: Sample) -> str:
-    words = {
-        SELECTION: "selection into the study",
-        TREATMENT: "response" if sample.roles.treatment is None else "the treatment",
-        FOLLOW_UP: "follow-up",
-        OVERALL: "all stages together",
-    }
-    return " and for ".join(words[kind] for kind in kinds)
 
 
 def _on_periods(sample: Sample) -> str:
@@ -76,7 +67,9 @@ def _on_selection(arms: Arms, is_doubted: bool) -> str:
     stacked = arms.fits.recipe.stacked
     if stacked is None:
         return ""
-    note = f"Being in the study is assumed to be independent of the outcomes, given the terms {stacked.roles.selection}"
+    assert stacked.roles.selection is not None
+    terms = stacked.roles.labels.terms(stacked.roles.selection)
+    note = f"Being in the study is assumed to be independent of the outcomes, given {terms}"
     note += ", but for what the model allows." if is_doubted else "."
     if stacked.has_individuals:
         return f"{note} A resample draws the target's {stacked.n_in_target:,} rows apart from the study's."
@@ -84,25 +77,24 @@ def _on_selection(arms: Arms, is_doubted: bool) -> str:
 
 
 def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
-    censoring_terms = arms.sample.roles.censoring
+    roles = arms.sample.roles
+    terms = "" if roles.censoring is None else roles.labels.terms(roles.censoring)
+    and_terms = f" and these terms: {terms}" if terms else ""
     ending = ", but for what the model allows." if is_doubted else "."
     if isinstance(arms.sample, People):
-        given = (
-            f"the period's treatment and the terms {censoring_terms}" if censoring_terms else "the period's treatment"
-        )
         note = (
             "Loss to follow-up after each period is assumed to be independent of the outcome and of any hidden "
-            f"confounder, given {given}{ending} Those who stay are weighted by a logistic model of it."
+            f"confounder, given the period's treatment{and_terms}{ending} Those who stay are weighted by a logistic "
+            "model of it."
         )
         if (arms.sample.rows.times_of_loss_within < math.inf).any():
             note += " Losses within a period all count at their median time, so shorter periods are more exact."
         return note if arms.sample.has_follow_up else ""
-    if censoring_terms:
+    if roles.censoring is not None:
         loss_model = "Cox" if arms.measure.is_timed else "logistic"
         return (
             "Loss to follow-up is assumed to be independent of the outcome and of any hidden confounder, given the "
-            f"arm and the terms {censoring_terms}{ending} Complete observations are weighted by a {loss_model} model "
-            "of it."
+            f"arm{and_terms}{ending} Complete observations are weighted by a {loss_model} model of it."
         )
     if arms.measure.is_timed:
         return f"Censoring is assumed to be independent of the time and of the covariates within each arm{ending}"

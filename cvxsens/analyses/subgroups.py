@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.analyses.cautions import few_events
-from cvxsens.analyses.tables import Models, Row, SolvedRows, estimate_of
+from cvxsens.analyses.tables import Models, Row, SolvedRows, estimate_of, not_adjusted
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand, in_population
 from cvxsens.arrays import Bools, Ints
@@ -49,7 +49,9 @@ def subgroups(models: Models, arms: Arms, estimand: Estimand, by: object, option
     solved = SolvedRows.of(rows(), arms, estimand, options)
     context = solved.context
     by_words = ", ".join(map(context.labels, columns))
-    context = replace(context, estimand=f"{context.estimand}, by {by_words}", notes=(*context.notes, *notes))
+    methods = context.methods.followed_by("The subgroups shared one set of fits. " + not_adjusted("subgroup"))
+    estimand_words = f"{context.estimand}, by {by_words}"
+    context = replace(context, estimand=estimand_words, notes=(*context.notes, *notes), methods=methods)
     return Subgroups(parameter=models.parameter, by=columns, **solved.fields(options, context))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,8 @@ class Row:
     name: str
     """What a note calls the row."""
     answer: Answer
+    parts: Sequence[Answer] = ()
+    """Answers that share its endpoints, and get an interval but no row."""
 
     def figures(self) -> dict[str, Any]:
         """Every column but those of the interval."""
@@ -85,6 +88,7 @@ class SolvedRows:
     context: Context
     figures: list[dict[str, Any]]
     intervals: list[Interval]
+    intervals_of_parts: Sequence[Interval] = ()
 
     @classmethod
     def of(cls, rows: Iterable[Row], arms: Arms, estimand: Estimand, options: Options) -> SolvedRows:
@@ -92,12 +96,16 @@ class SolvedRows:
         contexts = []
         figures = []
         intervals = []
+        intervals_of_parts = []
         remarks = []
         general_notes = []
         for batch in _batches(rows, arms.fits.recipe.n_rows):
             answers = [row.answer for row in batch]
             contexts.append(describe(arms, estimand, answers))
-            batch_intervals = Bootstrap(answers[0].arms, options).intervals(answers)
+            parts = [part for row in batch for part in row.parts]
+            every_interval = Bootstrap(answers[0].arms, options).intervals([*answers, *parts])
+            batch_intervals = every_interval[: len(answers)]
+            intervals_of_parts += every_interval[len(answers) :]
             n_separated = max(interval.separated for interval in batch_intervals)
             general_notes += resampling_notes(answers, options, n_separated)
             for row, interval in zip(batch, batch_intervals, strict=True):
@@ -107,7 +115,8 @@ class SolvedRows:
 
         study_notes = [note for context in contexts for note in context.notes]
         notes = (*study_notes, *notes_from(remarks), *general_notes)
-        return cls(replace(contexts[0], notes=notes), figures, intervals)
+        models = {name: model for context in contexts for name, model in context.models.items()}
+        return cls(replace(contexts[0], notes=notes, models=models), figures, intervals, intervals_of_parts)
 
     def transposed(self, group_size: int) -> SolvedRows:
         """Of rows that come in groups: the first row of every group, then the second of every group, and so on."""
@@ -162,6 +171,7 @@ def table(models: Models, arms: Arms, estimand: Estimand, options: Options) -> B
 def table_fields(models: Models, arms: Arms, comparisons: Sequence[Comparison], options: Options) -> dict[str, Any]:
     """The keyword arguments of a table with one row for each comparison and model."""
     estimands = [comparison.estimand for comparison in comparisons]
+    level_words = partial(arms.sample.roles.labels.value, arms.sample.roles.treatment)
     are_in_odds = []
 
     def rows() -> Iterator[Row]:
@@ -170,15 +180,25 @@ def table_fields(models: Models, arms: Arms, comparisons: Sequence[Comparison], 
             answers = answers_for(make, arms, estimands, options)
             are_in_odds.append(_limits_odds_by(key, answers[0]))
             for comparison, answer in zip(comparisons, answers, strict=True):
-                pair = " against ".join(map(str, comparison.first_columns.values()))
+                pair = " against ".join(map(level_words, comparison.first_columns.values()))
                 name = ", ".join(filter(None, [pair, models.name_of(key)]))
                 yield Row({**comparison.first_columns, "value": key}, name, answer)
 
     solved = SolvedRows.of(rows(), arms, estimands[0], options).transposed(len(comparisons))
     context = solved.context
     if comparisons[0].first_columns:  # No one estimate stands for a table of pairs.
-        context = replace(context, estimate=np.nan)
-    return solved.fields(options, context) | {"parameter": models.parameter, "_is_in_odds": all(are_in_odds)}
+        methods = context.methods.followed_by(not_adjusted("pair of levels"))
+        context = replace(context, estimate=np.nan, methods=methods)
+    return solved.fields(options, context) | {
+        "parameter": models.parameter,
+        "_is_in_odds": all(are_in_odds),
+        "_compared_columns": (arms.sample.roles.treatment,),
+    }
+
+
+def not_adjusted(row: str) -> str:
+    """The sentence for the methods of a table that has a row for each of these."""
+    return f"The results hold for each {row} apart, with no adjustment for multiple comparisons."
 
 
 def _limits_odds_by(key: Hashable, answer: Answer) -> bool:

@@ -5,12 +5,17 @@ from __future__ import annotations
 import itertools
 import math
 
-from cvxsens.analyses.search import UNNAMED, Family, Path, first_crossing
+import numpy as np
+
+from cvxsens.analyses.methods import model_in_words
+from cvxsens.analyses.search import UNNAMED, Family, Path, first_crossing, first_step
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.endpoints.answer import Answer
 from cvxsens.endpoints.solving import solve_model
 from cvxsens.errors import InfeasibleError, argument, warned
+from cvxsens.models.scoped import scoped_sets
+from cvxsens.results.methods import Model, of_family
 from cvxsens.solve.solution import Status
 from cvxsens.solve.solvers import SolverChoice
 
@@ -73,6 +78,17 @@ class Walk:
     def bounds_in_order(self) -> list[tuple[float, float]]:
         """All the bounds that were seen, from the path's start towards its stop."""
         return [self._bounds[value] for value in sorted(self._bounds, key=self.path.position)]
+
+    def typical_values(self) -> list[float]:
+        """Two values inside the path, at which no argument of the family is likely to be at its default."""
+        step = first_step(self.path, None)
+        return [self.path.value(step / 2), self.path.value(step)]
+
+    def family_in_words(self) -> Model:
+        """Its assumptions with a symbol for the parameter, which two of its members show the place of."""
+        values = self.typical_values()
+        members = [model_in_words(scoped_sets(self.family(value)), self.arms.sample) for value in values]
+        return of_family(members, {self.parameter.name: np.array(values)})
 
     def is_nested(self) -> bool:
         """Whether the bounds that were seen only widen along the path."""

@@ -157,17 +157,21 @@ def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
     return f"{subject[0].upper()}{subject[1:]} on the {measure.words}"
 
 
+def level_words(sample: Sample, code: int) -> str:
+    return sample.roles.labels.value(sample.roles.treatment, sample.levels[code])
+
+
 def arm_label(sample: Sample, code: int) -> str:
     if isinstance(sample, People):
         level = sample.levels[code]
         labels = sample.roles.labels
         is_level = level in sample.rows.levels
-        return f"the strategy {labels.level(sample.roles.treatment, level) if is_level else repr(labels(level))}"
+        return f"the strategy {labels.arm(sample.roles.treatment, level) if is_level else repr(labels(level))}"
     if not sample.has_several_arms:
         return "the study"
     if sample.roles.treatment is None:
         return "the respondents" if code else "the non-respondents"
-    return f"the arm {sample.roles.labels.level(sample.roles.treatment, sample.levels[code])}"
+    return f"the arm {sample.roles.labels.arm(sample.roles.treatment, sample.levels[code])}"
 
 
 def every_level(sample: Sample) -> tuple[Group, ...]:

@@ -58,6 +58,11 @@ class Measure:
         """Whether the nominal weights are needed to make up for loss, as they are by a Kaplan–Meier estimate."""
         return self.loss is not None and self.loss.model is None
 
+    @property
+    def method(self) -> str:
+        """How an arm's value is computed, as a sentence for a methods section; empty for a plain mean."""
+        return ""
+
     def at(self, mean: Objective, combined: Floats) -> Floats:
         """An arm's value at some combined weights, given the objective that is its mean."""
         return mean.at(combined)
@@ -88,6 +93,10 @@ class QuantileMeasure(Measure):
     is_linear = False
 
     q: float
+
+    @property
+    def method(self) -> str:
+        return "An arm's quantile was the least outcome at which the weighted share of outcomes reached that level."
 
     def at(self, mean: Objective, combined: Floats) -> Floats:
         return scanned_quantile(mean.numerator[0], combined, combined, self.q, 1)
@@ -131,6 +140,10 @@ class RestrictedMeanMeasure(HorizonMeasure):
     def extent(self) -> tuple[float, float]:
         return self.two_values or (0.0, self.horizon)
 
+    @property
+    def method(self) -> str:
+        return "An arm's restricted mean was the area under its weighted survival curve up to that time."
+
 
 @dataclass(frozen=True, eq=False)
 class RiskMeasure(HorizonMeasure):
@@ -148,6 +161,12 @@ class RiskMeasure(HorizonMeasure):
         if self.horizon == 0:  # No time has passed in which an observation outside the sample could have the event.
             return float(self.values.min()), float(self.values.max())
         return 0.0, 1.0
+
+    @property
+    def method(self) -> str:
+        if self.cause is None:
+            return "An arm's risk was one minus its weighted survival curve."
+        return "An arm's risk was its weighted cumulative incidence under competing events (Aalen and Johansen, 1978)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +186,13 @@ class TimeQuantile(Measure):
     @property
     def needs_nominal(self) -> bool:
         return self.is_kaplan_meier
+
+    @property
+    def method(self) -> str:
+        return (
+            "An arm's quantile was the first time at which its weighted risk reached that level, and any interval for "
+            "it inverted the one for that risk (Woodruff, 1952)."
+        )
 
 
 def measure_of(statistic: Statistic | None, sample: Sample) -> Measure:
@@ -195,6 +221,8 @@ def event_words(sample: Sample, cause: Cause) -> str:
     event = sample.roles.labels(sample.roles.event)
     if cause is None:
         return event
+    if sample.roles.labels.has_level(sample.roles.event, cause):
+        return sample.roles.labels.value(sample.roles.event, cause)
     return f"{event} ({describe_cause(cause)})"
 
 

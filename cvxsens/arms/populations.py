@@ -34,6 +34,8 @@ class Population:
     variables: tuple[tuple[str, Portable[Value]], ...] = ()
     is_outside: Bools | None = None
     """If the population is not the study's own, which rows of the two tables stacked are in its table."""
+    method: str = ""
+    """How it is defined, as a sentence for a methods section."""
 
     @property
     def suffix(self) -> str:
@@ -142,8 +144,8 @@ def checked_among(among: object, is_overlap: bool) -> Among:
         "pick observations by a mask, put it in the table and name it."
     )
     for part in parts:
-        arguments.instance("among", part, str | ByScore | Target, advice)
-    queries = [Query.of(part, "among") for part in parts if isinstance(part, str)]
+        arguments.instance("among", part, str | Query | ByScore | Target, advice)
+    queries = [Query.of(part, "among") for part in parts if isinstance(part, str | Query)]
     by_score = {part for part in parts if isinstance(part, ByScore)}
     if is_overlap:
         by_score.add(Overlap())
@@ -190,8 +192,10 @@ def population_of(among: Among, sample: Sample) -> Population:
 
 def _population_by_score(by_score: ByScore | None) -> Population:
     if isinstance(by_score, Overlap):
-        return Population("the overlap population", tilt=_overlap_weights)
+        method = "That population stresses those for whom every arm is likely (Li, Morgan and Zaslavsky, 2018)."
+        return Population("the overlap population", tilt=_overlap_weights, method=method)
     if isinstance(by_score, Trimmed):
         words = f"the observations with every score at least {by_score.alpha:g}"
-        return Population(words, tilt=partial(_trimming_weights, by_score.alpha))
+        method = "The observations were trimmed by their fitted propensity scores (Crump et al., 2009)."
+        return Population(words, tilt=partial(_trimming_weights, by_score.alpha), method=method)
     return Population()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from cvxsens import arguments
 from cvxsens.arms.coefficients import StatedCoefficients
@@ -20,6 +21,7 @@ from cvxsens.arms.estimands import (
     Estimand,
     arm_label,
     effect_words,
+    level_words,
     make_estimand,
     require_linear,
     split_coefficients,
@@ -92,7 +94,7 @@ def _of_two_arms(name: str, sample: Sample, measure: Measure, population: Popula
     treated = treated_code(sample)
     control = 1 - treated
     numbers = {treated: 1.0, control: -1.0}
-    words = effect_words(sample, measure, f"{sample.levels[treated]} against {sample.levels[control]}")
+    words = effect_words(sample, measure, f"{level_words(sample, treated)} against {level_words(sample, control)}")
     if name == "att":
         return _Comparison(numbers, f"{words} among the treated{population.suffix}", target=treated)
     if name == "atc":
@@ -161,11 +163,12 @@ def _policy_words(policy: Policy, effect: str, sample: Sample, measure: Measure)
 
 def _rule_words(rule: Hashable, sample: Sample) -> str:
     labels = sample.roles.labels
-    treatment = labels(sample.roles.treatment)
+    if isinstance(rule, Terms) and rule in sample.expressions:
+        return f"the rule {labels(rule.spec)!r}"
     if isinstance(rule, Terms):
-        return f"the rule {labels(rule.spec)!r}" if rule in sample.expressions else f"{treatment} = {rule.spec} for all"
+        return f"{labels.level(sample.roles.treatment, rule.spec)} for all"
     if rule in sample.levels:
-        return f"{treatment} = {rule} for all"
+        return f"{labels.level(sample.roles.treatment, rule)} for all"
     return f"treatment with probability {rule:g} for all"
 
 
@@ -173,14 +176,12 @@ def _contrast_words(
     contrast: Contrast, numbers: Mapping[int, float], sample: Sample, measure: Measure, for_whom: str
 ) -> str:
     """A pair reads as one level against the other, since a sum with signs would misstate a ratio."""
-    treatment = sample.roles.labels(sample.roles.treatment)
+    arm = partial(sample.roles.labels.arm, sample.roles.treatment)
     heading = f"Contrast of {measure.words}{for_whom}: "
     if sample.expressions:
         stated = coefficients_of(contrast).items()
-        return heading + " + ".join(f"{coefficient_text(value)} × ({treatment} = {level})" for level, value in stated)
+        return heading + " + ".join(f"{coefficient_text(value)} × ({arm(level)})" for level, value in stated)
     if sorted(numbers.values()) == [-1, 1]:
-        level_with = {number: sample.levels[code] for code, number in numbers.items()}
+        level_with = {number: level_words(sample, code) for code, number in numbers.items()}
         return effect_words(sample, measure, f"{level_with[1]} against {level_with[-1]}") + for_whom
-    return heading + " ".join(
-        f"{number:+g} × ({treatment} = {sample.levels[code]})" for code, number in numbers.items()
-    )
+    return heading + " ".join(f"{number:+g} × ({arm(sample.levels[code])})" for code, number in numbers.items())

@@ -11,6 +11,7 @@ from cvxsens.arms.estimands import EFFECTS, Estimand
 from cvxsens.arms.measures import Measure, OutcomeMean, measure_of
 from cvxsens.arms.populations import checked_among, population_of
 from cvxsens.arms.resolution import NamedEstimand, checked_estimand, resolve
+from cvxsens.arms.specification import Specification
 from cvxsens.arms.statistics import Quantile, checked_statistic
 from cvxsens.arms.strategies import check_pairings, people_of
 from cvxsens.arms.transport import selection_terms, stacked_with
@@ -30,35 +31,23 @@ _WEIGHTS = (
 )
 
 
-def set_up(
-    data: object,
-    roles: Roles,
-    *,
-    estimand: object,
-    weights: object,
-    outcome_model: object,
-    stabilized: object,
-    effect: object,
-    missing: object,
-    among: object,
-    statistic: object,
-) -> tuple[Arms, Estimand]:
-    """The arguments are those of `Study`. Each is checked before the table is read."""
-    named = checked_estimand(estimand, roles.treatment, roles.treated)
-    if effect in ("risk_ratio", "relative_risk"):
-        raise ModelError(f"effect cannot be {effect!r}. For a 0/1 outcome, effect='ratio' is the risk ratio.")
-    effect = arguments.choice("effect", effect, EFFECTS)
-    is_stabilised = arguments.flag("stabilized", stabilized)
-    drops_missing = arguments.choice("missing", missing, ("raise", "drop")) == "drop"
-    weighting = arguments.instance("weights", weights, Weighting | None, _WEIGHTS) or Logistic()
-    for_whom = checked_among(among, is_overlap=named == "ato")
-    checked = checked_statistic(statistic, roles.event)
+def set_up(given: Specification, roles: Roles) -> tuple[Arms, Estimand]:
+    """The ``roles`` are the specification's, perhaps with other terms. Each argument is checked before any column."""
+    data = given.data
+    outcome_model = given.outcome_model
+    named = checked_estimand(given.estimand, roles.treatment, roles.treated)
+    effect = _checked_effect(given.effect)
+    is_stabilised = arguments.flag("stabilized", given.stabilized)
+    drops_missing = arguments.choice("missing", given.missing, ("raise", "drop")) == "drop"
+    weighting = arguments.instance("weights", given.weights, Weighting | None, _WEIGHTS) or Logistic()
+    for_whom = checked_among(given.among, is_overlap=named == "ato")
+    checked = checked_statistic(given.statistic, roles.event)
     if roles.censoring is not None and roles.treatment is None and roles.event is None:
         raise arguments.refusal("censoring", "needs a treatment or an event. Here the covariates model who responds.")
 
     if for_whom.target is not None:
         _check_carrying(named, outcome_model, weighting)
-        roles = replace(roles, selection=selection_terms(for_whom.target, roles.covariates))
+        roles = replace(roles, selection=roles.selection or selection_terms(for_whom.target, roles.covariates))
 
     roles = _with_other_columns(roles, named, weighting, for_whom.query)
     if roles.panel is None:
@@ -74,7 +63,7 @@ def set_up(
     _check_pairing(measure, outcome_model, is_stabilised)
     groups, resolved, question = resolve(named, effect, sample, everyone, measure, population)
 
-    if weights is not None and not sample.has_several_arms:
+    if given.weights is not None and not sample.has_several_arms:
         raise arguments.refusal("weights", "is for a treatment or for non-response, and this study has neither.")
     adjustment = None if outcome_model is None else OutcomeModel(outcome_model, sample)
     recipe = Recipe(sample, groups, weighting, adjustment, is_stabilised, stacked)
@@ -84,6 +73,28 @@ def set_up(
     arms = Arms(Fits.of_full_sample(recipe), question)
     arms.require_observations()
     return arms, resolved
+
+
+def _checked_effect(effect: object) -> str:
+    name = effect.lower().replace(" ", "_").replace("-", "_") if isinstance(effect, str) else ""
+    if name in ("risk_ratio", "relative_risk"):
+        raise ModelError(f"effect cannot be {effect!r}. For a 0/1 outcome, effect='ratio' is the risk ratio.")
+    if name in ("hazard_ratio", "hazard", "hr"):
+        raise ModelError(
+            "There is no hazard ratio. The bounds are exact because each arm's value is a weighted mean, and a Cox "
+            "model's coefficient is not one. A hazard also compares those who are still at risk, whom the treatment "
+            "has selected. Use "
+            + argument("risk", "HORIZON", python="statistic=Risk(horizon)")
+            + " with "
+            + argument("effect", "ratio")
+            + " for a risk ratio, which is near the hazard ratio if events are rare; "
+            + argument("restricted_mean", "HORIZON", python="statistic=RestrictedMean(horizon)")
+            + " for the time gained; or "
+            + argument("curves", python="study.curves(model)")
+            + " for each arm's survival.",
+            argument="effect",
+        )
+    return arguments.choice("effect", effect, EFFECTS)
 
 
 def _with_other_columns(roles: Roles, estimand: NamedEstimand, weighting: Weighting, query: Query | None) -> Roles:

@@ -11,7 +11,7 @@ import pandas as pd
 import cvxsens as cs
 from cvxsens.cli.analysis import Findings
 from cvxsens.cli.wording import in_flags
-from cvxsens.results.printable import report_of
+from cvxsens.results.printable import paper_report_of, report_of
 from cvxsens.results.report import Grid, Report
 
 WIDTH = 100
@@ -19,7 +19,7 @@ WIDTH = 100
 
 def report(findings: Findings) -> str:
     """The tables' own summaries, then the other results without the facts that they share, then all notes."""
-    blocks = [replace(table, notes=()).text() for table in _tables(findings)]
+    blocks = [replace(table, notes=()).text() for table in _tables(findings, report_of)]
     if findings.sensitivity is not None:
         blocks.append(_sensitivity(findings.sensitivity))
     if findings.calibration is not None:
@@ -43,23 +43,23 @@ def for_paper(findings: Findings, render: Callable[[Report, bool], str]) -> byte
 
 
 def _tables_for_paper(findings: Findings) -> Iterator[Report]:
-    first, *others = _tables(findings)
+    first, *others = _tables(findings, paper_report_of)
     yield replace(first, notes=[*first.notes, *findings.diagnosis])
     yield from others
     for result in (findings.sensitivity, findings.calibration):
         if result is not None:
-            yield replace(report_of(result), facts=())
+            yield replace(paper_report_of(result), facts=())
     if findings.worst_case is not None and findings.wants_binding:
         yield _binding_table(findings.worst_case)
 
 
-def _tables(findings: Findings) -> Iterator[Report]:
+def _tables(findings: Findings, report_for: Callable[[cs.BoundsTable], Report]) -> Iterator[Report]:
     """The facts of the study follow the last of its tables."""
     for table in (*findings.tables, *findings.differences):
         if table is findings.tables[-1]:
-            yield report_of(table)
+            yield report_for(table)
         else:
-            yield replace(report_of(table), facts=())
+            yield replace(report_for(table), facts=())
 
 
 def _note(note: str) -> str:

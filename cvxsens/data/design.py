@@ -154,7 +154,7 @@ class Formula:
             for _ in range(columns.start, columns.stop):
                 term_names.append(term.name())
                 sources.append(self._columns_of(product_of[term]))
-        return Design(
+        design = Design(
             matrix,
             names=tuple(expanded.design_info.column_names),
             terms=tuple(term_names),
@@ -162,6 +162,7 @@ class Formula:
             sample_weights=sample_weights,
             categorical_terms=_categorical_terms(product_of, data),
         )
+        return design.without(self.terms.omitted) if self.terms.omitted else design
 
     def _columns_of(self, sources: Iterable[Hashable]) -> tuple[Hashable, ...]:
         """The table's columns that some factors read."""

@@ -40,6 +40,8 @@ class Query:
 
     @classmethod
     def of(cls, text: object, where: str) -> Query:
+        if isinstance(text, Query):
+            return text
         if not isinstance(text, str) or not text.strip():
             shown = "an empty one" if isinstance(text, str) else type(text).__name__
             raise arguments.refusal(where, f"takes a pandas query, such as 'age >= 45', not {shown}.")

@@ -55,6 +55,8 @@ class Roles:
     """What being in the study depends on, if it is to be carried to another population."""
     panel: tuple[Hashable, Hashable] | None = None
     """In a table with a row for each person and period, the columns of the person and of the time."""
+    code: Mapping[Hashable, Terms] = field(default_factory=dict)
+    """If the outcome or the event is an expression, that with the caller's names which it mentions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +76,12 @@ class BoundRoles:
         named = [roles.treatment, roles.sample_weights, roles.cluster, roles.strata, *roles.others]
         named = [name for name in named if name is not None]
         named += [name for name in roles.if_present if name in table]
-        for name in [*named, *roles.labels]:
+        for name in named:
             table.raw(name)  # This refuses a name that is no column's.
         return cls(
             named_columns=named,
-            outcome=_column_or_expression(roles.outcome, table),
-            event=None if roles.event is None else _column_or_expression(roles.event, table),
+            outcome=_column_or_expression(roles.outcome, roles, table),
+            event=None if roles.event is None else _column_or_expression(roles.event, roles, table),
             covariates=Formula(roles.covariates, table),
             censoring=None if roles.censoring is None else Formula(roles.censoring, table),
             selection=None if roles.selection is None else Formula(roles.selection, table),
@@ -457,9 +459,9 @@ def _has_no_given_weight(table: Table, roles: Roles, bound: BoundRoles) -> Bools
     return is_zero & has_some_weight[codes]
 
 
-def _column_or_expression(source: Hashable, table: Table) -> Factor:
+def _column_or_expression(source: Hashable, roles: Roles, table: Table) -> Factor:
     if isinstance(source, str) and source not in table:
-        return Factor.of_code(source, "value", table, Terms.of(source).names.value)
+        return Factor.of_code(source, "value", table, roles.code.get(source, Terms(source)).names.value)
     return Factor.of_column(source, table)
 
 

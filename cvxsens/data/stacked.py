@@ -190,7 +190,8 @@ class StackedMeans(StackedSample):
 
     def _require_totals(self, design: Design, terms: Terms) -> None:
         for values, name, sources in zip(design.matrix.T, design.names, design.sources, strict=True):
-            if sources and not np.array_equal(values, self.table.column(sources[0]), equal_nan=True):
+            is_omitted = design.names.index(name) in terms.omitted
+            if sources and not is_omitted and not np.array_equal(values, self.table.column(sources[0]), equal_nan=True):
                 raise DataError(
                     f"The target's means do not give the mean of {name}, which is in the terms {terms}. Add that term "
                     "to the study's table as a column, and give its mean"

@@ -24,18 +24,27 @@ _ROWS_SHOWN = 5
 class Table:
     """Rows of a user's table. Its columns have a plain index, and `index` keeps the user's own."""
 
+    index: pd.Index
+    header: pd.Index
+    _frame: pd.DataFrame
+
     def __init__(self, data: object, n_observed: int | None = None) -> None:
         """Any rows after the first ``n_observed`` are new points, from which a formula takes no knots or centring."""
+        self.n_observed = n_observed
+        self._typed: dict[Hashable, Column] = {}
+        if isinstance(data, Table):  # No table is ever changed in place, so two can share their columns.
+            self.index = data.index
+            self.header = data.header
+            self._frame = data._frame  # noqa: SLF001
+            return
         frame = _in_pandas(data)
         if frame.empty:
             raise DataError("The table is empty. Check the filter or the file that it came from.")
         if frame.columns.nlevels > 1:
             raise DataError("The table's header has several levels. Give each column one name.")
-        self.n_observed = n_observed
-        self.index: pd.Index = frame.index.copy(deep=True)
-        self.header: pd.Index = frame.columns.copy(deep=True)
+        self.index = frame.index.copy(deep=True)
+        self.header = frame.columns.copy(deep=True)
         self._frame = pd.DataFrame(frame, copy=True).reset_index(drop=True)
-        self._typed: dict[Hashable, Column] = {}
 
     def __len__(self) -> int:
         return len(self.index)

@@ -39,6 +39,8 @@ class Terms:
     fingerprint: bytes = b""
     """The captured names in a form that can be compared, so that one formula with other knots is another formula."""
     names: Portable[dict[str, object]] = field(default=Portable({}), compare=False)
+    omitted: tuple[int, ...] = ()
+    """Columns of its design that every fit leaves out. Observations that lack their values are still incomplete."""
 
     @classmethod
     def of(cls, terms: object) -> Terms:

@@ -141,7 +141,10 @@ class Bootstrap:
         failures = Counter(filter(None, plain.reasons[status == Status.FAILED]))
         commonest_failure = max(failures, key=failures.__getitem__, default="")
         n_separated = int(plain.is_separated.sum())
-        return Interval(percentile, corrected, status, self._options.level, reasons, commonest_failure, n_separated)
+        methods = {correction.name: correction.method for correction in plan.corrected.corrections}
+        return Interval(
+            percentile, corrected, status, self._options.level, reasons, commonest_failure, n_separated, methods
+        )
 
 
 def _of_times(answer: Answer, of_risks: dict[Answer, Interval]) -> Interval:

@@ -2,15 +2,45 @@
 
 from __future__ import annotations
 
+import inspect
 import secrets
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypedDict, TypeVar, get_type_hints
 
 from cvxsens import arguments
 from cvxsens.data.limits import MOST_RESAMPLES
 from cvxsens.errors import ModelError, suggestion
 from cvxsens.solve.solvers import SolverChoice
 
-_KNOWN = ("n_boot", "level", "seed", "n_jobs", "solver", "solver_options", "progress", "interval")
+
+class Same(TypedDict, total=False):
+    """The keyword arguments of `Study.bounds`, which the other analyses take too."""
+
+    n_boot: int
+    level: float
+    seed: int | None
+    n_jobs: int
+    solver: str | None
+    solver_options: Mapping[str, object] | None
+    progress: bool | None
+    interval: str
+
+
+Method = TypeVar("Method", bound=Callable[..., object])
+
+
+def showing_options(method: Method) -> Method:
+    """Spell out a method's ``**same`` for ``help``, notebooks and the reference. An editor reads them from `Same`."""
+    signature = inspect.signature(method)
+    *own, _ = signature.parameters.values()
+    defaults = inspect.signature(Options.of).parameters
+    options = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name].default, annotation=kind)
+        for name, kind in get_type_hints(Same).items()
+    ]
+    vars(method)["__signature__"] = signature.replace(parameters=[*own, *options])
+    return method
 
 
 @dataclass(frozen=True)
@@ -39,7 +69,7 @@ class Options:
     ) -> Options:
         """Resamples that are given no seed get a fresh one, so that the result can report it."""
         for name in unknown:
-            raise ModelError(f"There is no option {name!r}. {suggestion(name, _KNOWN)}")
+            raise ModelError(f"There is no option {name!r}. {suggestion(name, list(Same.__annotations__))}")
         n_resamples = _checked_n_boot(n_boot)
         if seed is None and n_resamples:
             seed = secrets.randbelow(2**32)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol, cast
+from typing import Any, NamedTuple, NoReturn, Protocol, cast
 
 import cvxpy as cp
 
@@ -46,6 +47,15 @@ class SensitivityParameter:
     value: float
     start: float = 1.0
     stop: float = math.inf
+
+
+class Description(NamedTuple):
+    """What a paper says of a built-in set, beside its assumption."""
+
+    title: str
+    sources: str
+    detail: str = ""
+    """A sentence on how it was stated, if there is a choice."""
 
 
 class ConstraintSet(ABC):
@@ -257,6 +267,10 @@ class _Adopted(ConstraintSet):
     def constraints(self, w: cp.Expression, arm: Arm) -> list[cp.Constraint]:
         return self.inner.constraints(w, arm)
 
+    @property
+    def assumption(self) -> str:
+        return own_docstring(self.inner)
+
     def __repr__(self) -> str:
         return type(self.inner).__name__
 
@@ -295,6 +309,19 @@ def name_of(model: ConstraintSet) -> str:
     if len(name) > _LONGEST_NAME and not isinstance(model, Intersection | Confined):
         return f"{kind.__name__}(...)"
     return name
+
+
+def own_docstring(model: object) -> str:
+    """The first paragraph of its class's docstring. The signature that a dataclass gets in place of one is none."""
+    kind = type(model)
+    paragraph = first_paragraph(kind.__doc__)
+    return "" if paragraph.startswith(kind.__name__ + "(") else paragraph
+
+
+def first_paragraph(docstring: str | None) -> str:
+    """On one line, and without its full stop."""
+    paragraph, _, _ = inspect.cleandoc(docstring or "").partition("\n\n")
+    return " ".join(paragraph.split()).rstrip(".")
 
 
 def call_text(model: Any) -> str:

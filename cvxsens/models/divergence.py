@@ -10,8 +10,9 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of
 from cvxsens.arrays import Floats
+from cvxsens.data.labels import Labels
 from cvxsens.errors import ModelError
-from cvxsens.models.base import ConstraintSet, SensitivityParameter
+from cvxsens.models.base import ConstraintSet, Description, SensitivityParameter
 from cvxsens.models.declarations import BallShape, Declaration
 from cvxsens.solve.balls import ChiSquaredBall, DivergenceBall, KullbackLeiblerBall, TotalVariationBall
 
@@ -94,6 +95,9 @@ class Divergence(ConstraintSet):
     def assumption(self) -> str:
         divergence = f"{_NAMES[self.kind]} divergence"
         return f"hidden confounding moves the unseen outcomes by a {divergence} of at most {self.radius:g}"
+
+    def _description(self, labels: Labels) -> Description:
+        return Description(f"a {_NAMES[self.kind]} divergence model", "compare Jin, Ren and Zhou, 2022")
 
     def __repr__(self) -> str:
         return f"Divergence({self.kind!r}, {self.radius:g})"

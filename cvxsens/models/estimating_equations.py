@@ -9,8 +9,9 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.view import Arm, data_of, design_of, known_target
 from cvxsens.arrays import Floats
+from cvxsens.data.labels import Labels
 from cvxsens.data.terms import Terms, TermsLike
-from cvxsens.models.base import SensitivityParameter, call_text
+from cvxsens.models.base import Description, SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Linear, Rows
 
@@ -83,3 +84,9 @@ class EstimatingEquations(Linear):
         if self.tolerance:
             text += f" within {self.tolerance:g} standard deviations"
         return text
+
+    def _description(self, labels: Labels) -> Description:
+        if not isinstance(self.terms, Terms):
+            return Description("estimating equations", "Tang et al., 2025")
+        terms = labels.terms(self.terms) or "the constant alone"
+        return Description(f"estimating equations in {terms}", "Tang et al., 2025")

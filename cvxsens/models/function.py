@@ -12,8 +12,8 @@ import cvxpy as cp
 from cvxsens.arguments import value_text
 from cvxsens.arms.view import Arm
 from cvxsens.cvx.portable import Portable
-from cvxsens.errors import ModelError
-from cvxsens.models.base import ConstraintSet, SetFamily
+from cvxsens.errors import ModelError, series
+from cvxsens.models.base import ConstraintSet, SetFamily, first_paragraph
 
 _OPTIONAL_KINDS = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _LONGEST_ARGUMENT = 60
@@ -53,9 +53,18 @@ class FunctionSet(ConstraintSet):
         function = self.function.value
         if not inspect.isroutine(function):
             return ""  # Another callable has the docstring of its class, such as functools.partial.
-        docstring = inspect.getdoc(function) or ""
-        first_line, _, _ = docstring.partition("\n")
-        return first_line.rstrip(".")
+        return first_paragraph(function.__doc__)
+
+    def _title(self) -> str:
+        """Its function's name, with the values of that function's further arguments."""
+        name = _name(self.function.value).strip("_<>").replace("_", " ")
+        if self.settings is None:
+            return f"“{name}”"
+        settings = self.settings.value
+        bound = inspect.signature(self.function.value).bind(None, None, *settings.positional, **settings.named)
+        _, _, *further = bound.arguments.items()
+        values = [f"{key.replace('_', ' ')} = {_argument_text(value)}" for key, value in further]
+        return f"“{name}” with {series(values)}" if values else f"“{name}”"
 
     def __repr__(self) -> str:
         function_name = _name(self.function.value)
@@ -138,7 +147,7 @@ def constraint(function: Callable[..., Any]) -> Callable[..., ConstraintSet]:
     function : callable
         Takes the cvxpy variable ``w`` (the arm's true weights, on their natural scale) and the `Arm`, and returns a
         list of cvxpy constraints. It may use any DCP expression, variables of its own and cvxpy parameters. It is
-        called for each arm of each resample. Its name and the first line of its docstring appear in results.
+        called for each arm of each resample. Its name and the first paragraph of its docstring appear in results.
 
     Returns
     -------

@@ -14,10 +14,11 @@ from cvxsens.arms.arm_data import ArmData
 from cvxsens.arms.view import Arm, data_of, design_of, view_of
 from cvxsens.arrays import Bools, Floats, Ints, mean_and_sd, orthonormaliser
 from cvxsens.cvx.portable import Portable
+from cvxsens.data.labels import Labels
 from cvxsens.data.limits import MOST_ALL_PAIRS_OBSERVATIONS, MOST_LIPSCHITZ_OBSERVATIONS
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import DataError, ModelError, argument, python_only
-from cvxsens.models.base import SensitivityParameter
+from cvxsens.models.base import Description, SensitivityParameter
 from cvxsens.models.declarations import Declaration
 from cvxsens.models.steepest import Pairs, steep_euclidean_pairs, steepest_pairs
 from cvxsens.models.structure import Box, Lazy
@@ -196,6 +197,14 @@ class Lipschitz(Box, Lazy):
     @property
     def assumption(self) -> str:
         return f"the log odds ratio of hidden confounding changes by at most {self.constant:g} over a unit of distance"
+
+    def _description(self, labels: Labels) -> Description:
+        metric = f"the {self.metric} metric" if isinstance(self.metric, str) else "a metric of our own"
+        coordinates = "the covariates and the outcome" if self.coordinates is None else labels.terms(self.coordinates)
+        detail = f"Distance was measured by {metric} on {coordinates}"
+        if self.scale:
+            detail += ", each in standard deviations"
+        return Description("a Lipschitz constraint", "Zhao, Small and Bhattacharya, 2019", detail + ".")
 
 
 def _require_small_arm(arm: ArmData) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.arrays import Floats
-from cvxsens.models.base import SensitivityParameter, call_text
+from cvxsens.data.labels import Labels
+from cvxsens.models.base import Description, SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration, RatioRange
 from cvxsens.models.structure import Box
 
@@ -71,6 +72,9 @@ class OddsRatio(Box):
         if self.below is not None:
             factor += f" downwards and {self.below:g} upwards"
         return f"hidden confounding changes the odds of being in an arm by a factor of at most {factor}"
+
+    def _description(self, labels: Labels) -> Description:
+        return Description("the marginal sensitivity model", "Tan, 2006; Zhao, Small and Bhattacharya, 2019")
 
 
 def require_ratio(model: OddsRatio, name: str) -> None:

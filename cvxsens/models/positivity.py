@@ -7,7 +7,8 @@ from numbers import Real
 
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
-from cvxsens.models.base import SensitivityParameter, call_text
+from cvxsens.data.labels import Labels
+from cvxsens.models.base import Description, SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Box
 
@@ -57,3 +58,6 @@ class Positivity(Box):
     @property
     def assumption(self) -> str:
         return f"every true propensity is at least {self.delta:g} away from 0 and from 1"
+
+    def _description(self, labels: Labels) -> Description:
+        return Description("positivity", "Tang et al., 2025")

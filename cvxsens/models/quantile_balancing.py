@@ -18,10 +18,11 @@ from cvxsens.arms.view import SIGNS, Arm, View, design_of, view_of
 from cvxsens.arrays import Bools, Floats, orthonormaliser
 from cvxsens.cvx.portable import Portable
 from cvxsens.data.design import CONSTANT
+from cvxsens.data.labels import Labels
 from cvxsens.data.sample import Sample
 from cvxsens.data.terms import Terms, TermsLike
 from cvxsens.errors import ModelError, python_only
-from cvxsens.models.base import call_text
+from cvxsens.models.base import Description, call_text
 from cvxsens.models.declarations import Declaration, RatioRange
 from cvxsens.models.odds_ratio import OddsRatio
 from cvxsens.models.staged_quantiles import QuantileFitter, terms_to_balance
@@ -150,6 +151,16 @@ class QuantileBalancing(OddsRatio, Linear):
     @property
     def assumption(self) -> str:
         return f"{super().assumption} (sharpened by balancing a quantile)"
+
+    def _description(self, labels: Labels) -> Description:
+        regression = "a linear model" if self.quantiles is None else "a machine-learning regression"
+        detail = f"The outcome's quantiles came from {regression}"
+        if isinstance(self.terms, Terms):
+            detail += f" in {labels.terms(self.terms) or 'the constant alone'}"
+        if self.folds > 1:
+            detail += f", cross-fitted in {self.folds} folds"
+        title = "the marginal sensitivity model with quantile balancing"
+        return Description(title, "Tan, 2006; Dorn and Guo, 2023", detail + ".")
 
 
 def _quantile_models(view: View, arm: ArmData) -> dict[StageName, QuantileBalancing]:

@@ -9,7 +9,8 @@ import numpy as np
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
 from cvxsens.arrays import Floats
-from cvxsens.models.base import SensitivityParameter, call_text
+from cvxsens.data.labels import Labels
+from cvxsens.models.base import Description, SensitivityParameter, call_text
 from cvxsens.models.declarations import Declaration
 from cvxsens.models.structure import Box
 
@@ -59,3 +60,6 @@ class RiskRatio(Box):
     @property
     def assumption(self) -> str:
         return f"hidden confounding changes the probability of being in an arm by a factor of at most {self.gamma:g}"
+
+    def _description(self, labels: Labels) -> Description:
+        return Description("the risk-ratio sensitivity model", "Basit, Latif and Wahed, 2023")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 from cvxsens.arms.arm_data import ArmData
@@ -17,7 +17,6 @@ from cvxsens.models.base import Confined, ConstraintSet, Intersection, name_of
 from cvxsens.models.declarations import BallShape, Declaration, RatioRange, declared
 from cvxsens.models.function import JointSet
 from cvxsens.models.scopes import At, OnArm, Scope, Subset, Within, subsets_of
-from cvxsens.models.stage_words import said_of_stage
 from cvxsens.models.structure import STATING_METHODS, Structured
 
 
@@ -63,12 +62,10 @@ class ScopedSet:
         scopes = [scope for scope in self.scopes if not isinstance(scope, OnArm)]
         return name_of(self.set) + "".join(map(repr, scopes))
 
-    def assumption(self, sample: Sample) -> str:
-        name = name_of(self.set) + "".join(map(repr, self.scopes))
-        words = self.set.assumption
-        if self.declarations:
-            words = said_of_stage(words, self.stage_kind(sample), in_panel=sample.roles.panel is not None)
-        return f"{name}: {words}" if words else name
+    @property
+    def model(self) -> ConstraintSet:
+        """The set with its scopes, as a model of its own."""
+        return reduce(Confined, self.scopes, self.set)
 
     @property
     def is_joint(self) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxsens import arguments
 from cvxsens.arms.view import Arm
-from cvxsens.models.base import ConstraintSet, SensitivityParameter, call_text
+from cvxsens.data.labels import Labels
+from cvxsens.models.base import ConstraintSet, Description, SensitivityParameter, call_text
 from cvxsens.models.declarations import BallShape, Declaration
 from cvxsens.solve.balls import VarianceBall
 
@@ -65,4 +66,7 @@ class VarianceRatio(ConstraintSet):
 
     @property
     def assumption(self) -> str:
-        return f"hidden confounding explains at most {100 * self.r2:g}% of the true weights' variance"
+        return f"hidden confounding explains a share of at most {self.r2:g} of the true weights' variance"
+
+    def _description(self, labels: Labels) -> Description:
+        return Description("the variance-based sensitivity model", "Huang and Pimentel, 2025")

@@ -14,7 +14,15 @@ from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, argument, listing
 from cvxsens.nuisance.balancing_dual import BalancingDual, least_imbalance, link
-from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, describe_weights, each_resample, weight_model
+from cvxsens.nuisance.weighting import (
+    Nominal,
+    Weighting,
+    WeightModel,
+    describe_weights,
+    each_resample,
+    method_of_weights,
+    weight_model,
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,18 @@ def _describe(weighting: _Balancing, sample: Sample) -> str:
     if isinstance(weighting, EntropyBalancing):
         return "entropy balancing weights"
     return f"stable balancing weights, within {weighting.tolerance:g} standard deviations"
+
+
+@method_of_weights.register
+def _method(weighting: _Balancing, sample: Sample) -> str:
+    if isinstance(weighting, EntropyBalancing):
+        weights = "entropy balancing weights (Hainmueller, 2012), which balance the covariates exactly"
+    else:
+        weights = (
+            "stable balancing weights (Zubizarreta, 2015), which balance the covariates within "
+            f"{weighting.tolerance:g} standard deviations"
+        )
+    return f"We used {weights}, and assessed their sensitivity as in Soriano et al. (2023)."
 
 
 @weight_model.register

@@ -8,10 +8,19 @@ from functools import partial
 
 import numpy as np
 
+from cvxsens.arrays import Floats
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, ModelError, argument
-from cvxsens.nuisance.weighting import Nominal, Weighting, WeightModel, check_weights, describe_weights, weight_model
+from cvxsens.nuisance.weighting import (
+    Nominal,
+    Weighting,
+    WeightModel,
+    check_weights,
+    describe_weights,
+    method_of_weights,
+    weight_model,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +142,13 @@ def unused_weights(weighting: Weighting, sample: Sample, groups: Sequence[Group]
                 "If they define the target population, put them in " + argument("sample_weights") + " for that arm."
             )
     return cautions
+
+
+@method_of_weights.register
+def _method(weighting: Given, sample: Sample) -> str:
+    if weighting.propensity is None:
+        return "We used weights that came with the data, and took them as known."
+    return "We used inverse probability weighting, with propensity scores that came with the data, taken as known."
 
 
 @describe_weights.register

@@ -32,15 +32,15 @@ class Adjusted:
 class OutcomeModel:
     """``"linear"``, ``"logistic"`` or a scikit-learn estimator, fitted within an arm."""
 
-    def __init__(self, model: object, sample: Sample) -> None:
+    def __init__(self, model: str | Portable[Estimator], sample: Sample) -> None:
         self.learner: Portable[Estimator] | None = None
         if isinstance(model, str):
             self.name = arguments.choice("outcome_model", model, ("linear", "logistic"))
             self.is_binary = self.name == "logistic"
         else:
-            learner = learners.private_copy(model, "outcome_model")
-            self.learner = Portable(learner)
-            self.name = type(model).__name__
+            learner = model.value
+            self.learner = model
+            self.name = type(learner).__name__
             self.is_binary = hasattr(learner, "predict_proba")
             learners.warn_of_weights(learner, sample)
         observed = sample.outcome[sample.responded]

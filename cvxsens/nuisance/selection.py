@@ -45,6 +45,19 @@ def selection_model(everyone: StackedSample) -> SelectionModel:
     return _Logistic(everyone) if everyone.has_individuals else _Entropy(everyone)
 
 
+def method_of_selection(everyone: StackedSample) -> str:
+    """A sentence for a methods section."""
+    if everyone.has_individuals:
+        return (
+            f"The study was carried to a target population of {everyone.n_in_target:,} observations by the odds "
+            "against being in the study, from a logistic regression on both (Nie, Imbens and Wager, 2021)."
+        )
+    return (
+        "The study was carried to a target population by entropy balancing to its published means, as in a "
+        "matching-adjusted indirect comparison (Signorovitch et al., 2010)."
+    )
+
+
 def selection_words(everyone: StackedSample) -> str:
     return "logistic regression" if everyone.has_individuals else "entropy balancing to the target's means"
 

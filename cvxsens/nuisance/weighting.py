@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, singledispatch
@@ -11,6 +12,7 @@ import numpy as np
 
 from cvxsens.arrays import Floats
 from cvxsens.data.draws import Draws, Group
+from cvxsens.data.labels import spaced
 from cvxsens.data.sample import Sample
 from cvxsens.errors import CvxsensError
 
@@ -60,7 +62,7 @@ class Nominal:
 
 
 class Weighting:
-    """A way to make nominal weights. Each subclass registers its versions of the three functions below.
+    """A way to make nominal weights. Each subclass registers its versions of the functions below.
 
     They are not methods because the subclasses are public, and every method would become part of the interface.
     """
@@ -78,6 +80,14 @@ def weight_model(weighting: Weighting, sample: Sample, groups: Sequence[Group]) 
 @singledispatch
 def describe_weights(weighting: Weighting, sample: Sample) -> str:
     raise NotImplementedError
+
+
+@singledispatch
+def method_of_weights(weighting: Weighting, sample: Sample) -> str:
+    """A sentence for a methods section. This one serves any model of the scores."""
+    scores = "probabilities of response" if sample.roles.treatment is None else "propensity scores"
+    model = re.sub(r"^[A-Z]\w*", lambda name: f"a {spaced(name[0])}", describe_weights(weighting, sample))
+    return f"We used inverse probability weighting, with {scores} from {model}."
 
 
 @singledispatch

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cvxsens.results.context import Result
+from cvxsens.results.methods import short_words
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Report, formatter
 
@@ -55,7 +56,7 @@ class Amplification(Result):
         """
         from cvxsens.results.plots.amplification import plot_amplification
 
-        return plot_amplification(self._labelled(), self.bias, self.model, self._outcome, ax)
+        return plot_amplification(self._labelled(), self.bias, short_words(self._assumptions()), self._outcome, ax)
 
     def _labelled(self) -> pd.DataFrame:
         labels = self._context.labels

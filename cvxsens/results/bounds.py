@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from cvxsens.results.context import Inference
-from cvxsens.results.interval import replicates_of
+from cvxsens.results.interval import Interval, replicates_of
+from cvxsens.results.methods import short_words
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Line, Report, formatter, percent, span
 
@@ -53,8 +55,9 @@ class Bounds(Inference):
     n_failed: int
     model: str
     solver: str
-    _assumptions: tuple[str, ...]
     _arms: pd.DataFrame
+    _intervals_of_arms: tuple[Interval, ...]
+    """Empty under a joint set."""
     _weights: pd.DataFrame
     _duals: pd.DataFrame
 
@@ -68,8 +71,15 @@ class Bounds(Inference):
 
     @property
     def arms(self) -> pd.DataFrame:
-        """By level: the arm mean's ``lower`` and ``upper`` bound, its ``coefficient``, and if it is ``weighted``."""
-        return self._arms.copy()
+        """By level: the arm mean's ``lower`` and ``upper`` bound, its ``coefficient``, and if it is ``weighted``.
+
+        ``ci_lower`` and ``ci_upper`` are the arm's own interval, from the same resamples as the effect's. They are NaN
+        without resamples. They are also NaN under a joint set, where the resamples bound only the effect: for one
+        arm's interval there, build a study whose `Contrast` has that arm alone.
+        """
+        limits = [interval.limits for interval in self._intervals_of_arms] or [(math.nan, math.nan)] * len(self._arms)
+        ci_lower, ci_upper = zip(*limits, strict=True)
+        return self._arms.assign(ci_lower=ci_lower, ci_upper=ci_upper)
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -143,15 +153,15 @@ class Bounds(Inference):
         """
         from cvxsens.results.plots.weights import plot_weights
 
-        return plot_weights(self._weights, self._arms, self._context, self.model, end, ax)
+        return plot_weights(self._weights, self._arms, self._context, short_words(self._assumptions()), end, ax)
 
     def _report(self, digits: int | None = None) -> Report:
         figures = [self.lower, self.upper, self.ci_lower, self.ci_upper]
         show = formatter([*figures, self.estimate], digits)
         answer: list[Line] = []
-        for assumption in self._assumptions:
+        for assumption in self._context.models[self.model]:
             label = "" if answer else "Assuming"
-            answer.append((label, assumption))
+            answer.append((label, ": ".join(filter(None, [assumption.code, assumption.statement]))))
         answer += self._context.estimate_line(digits, figures)
         answer.append(("Bounds", span(self.lower, self.upper, show)))
         if self.n_boot:

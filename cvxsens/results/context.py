@@ -3,13 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
-from cvxsens.data.labels import Labels
+import pandas as pd
+
+from cvxsens._version import __version__
+from cvxsens.data.labels import Labels, in_plain_notation
 from cvxsens.results.interval import Interval
+from cvxsens.results.methods import (
+    Methods,
+    Model,
+    assumption_sentences,
+    capitalised,
+    distinct_assumptions,
+    short_words,
+    stated,
+)
+from cvxsens.results.paper import Column, chosen_grid, in_words
 from cvxsens.results.printable import Printable
-from cvxsens.results.report import Grid, Line, Report, formatter
+from cvxsens.results.report import Grid, Line, Report, all_labelled, formatter, percent
+
+_ON_THE_EFFECTS_SCALE = ["estimate", "lower", "upper", "ci_lower", "ci_upper", "percentile_lower", "percentile_upper"]
 
 
 @dataclass(frozen=True)
@@ -80,6 +96,7 @@ class Context:
     ``units`` says what the effect is measured in, and ``null`` is its value under no effect, if it has one.
     ``n_incomplete`` and ``n_weightless`` count the observations dropped for missing values and for a weight of 0.
     ``question`` holds the study's arguments as text, so that `pool` can tell whether two studies ask the same.
+    ``models`` has the assumptions of each model, by its name, and ``glossary`` has words for any other code.
     """
 
     estimand: str
@@ -98,6 +115,9 @@ class Context:
     arms: tuple[ArmFacts, ...]
     notes: tuple[str, ...]
     question: dict[str, str]
+    methods: Methods
+    models: dict[str, Model]
+    glossary: dict[str, str]
     n_periods: int | None = None
 
     def __post_init__(self) -> None:
@@ -124,6 +144,17 @@ class Context:
             return []
         show = formatter([self.estimate, *alongside], digits)
         return [("Estimate", f"{show(self.estimate)} with no hidden confounding")]
+
+    def opening_sentence(self) -> str:
+        """That of a methods paragraph."""
+        estimand = self.estimand.removeprefix("The ")
+        units = "observations" if self.n_periods is None else "people"
+        sentence = f"We estimated the {estimand[0].lower()}{estimand[1:]}, from {self.n_used:,} {units}"
+        dropped = {"with missing values": self.n_incomplete, "with a weight of 0": self.n_weightless}
+        counts = [f"{count:,} {why}" for why, count in dropped.items() if count]
+        if counts:
+            sentence += f", after dropping {' and '.join(counts)}"
+        return in_plain_notation(sentence) + "."
 
     def _counts_text(self) -> str:
         people = "" if self.n_periods is None else f" people in {self.n_periods:,} periods"
@@ -170,6 +201,59 @@ class Result(Printable):
         """The number of observations dropped for missing values, or for a sample weight or a given weight of 0."""
         return self._context.n_incomplete + self._context.n_weightless
 
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+    def _assumptions(self) -> Model:
+        return distinct_assumptions(self._context.models.values())
+
+    def _assumption_lines(self) -> list[Line]:
+        return [("Assuming", stated(assumption)) for assumption in self._assumptions()]
+
+    def _glossary(self) -> dict[str, str]:
+        glossary = dict(self._context.glossary)
+        for name, model in self._context.models.items():
+            for assumption in model:
+                glossary[assumption.name] = assumption.short
+                glossary[assumption.code] = assumption.short
+            glossary[name] = short_words(model)
+        # A user's set may have an ordinary word for its name, which a note may use in its ordinary sense.
+        return {code: words for code, words in glossary.items() if not (code.isalpha() and code.islower())}
+
+    def _parameters(self) -> Iterable[str]:
+        """Those that a paper gives by their symbols."""
+        return ()
+
+    def _for_paper(self, digits: int | None, columns: Sequence[str] | None) -> Report:
+        report = self._report(digits)
+        answer = [line for line in all_labelled(report.answer) if line[0] != "Assuming"]
+        grid = report.grid
+        if columns is not None:
+            frame = self.to_frame()
+            labels = {name for name in frame if name == "value" or not pd.api.types.is_numeric_dtype(frame[name])}
+            grid = chosen_grid(columns, list(frame), lambda name: self._column(name, digits), labels)
+            if report.grid is None:  # The other lines were its figures.
+                answer = [line for line in answer if line[0] == "Estimate"]
+        worded = in_words(replace(report, answer=answer, grid=grid), self._glossary(), self._parameters())
+        return replace(worded, answer=[*self._assumption_lines(), *worded.answer])
+
+    def _column(self, name: str, digits: int | None) -> Column:
+        """A column of the frame, for a paper. The effect's figures all have one format."""
+        frame = self.to_frame()
+        values = frame[name]
+        heading = self._headings().get(name) or capitalised(self._context.labels(name).replace("_", " "))
+        if pd.api.types.is_integer_dtype(values):
+            return heading, [f"{count:,}" for count in values]
+        if not pd.api.types.is_float_dtype(values):
+            return heading, ["-" if value is None else str(value) for value in values]
+        read_together = frame.filter(_ON_THE_EFFECTS_SCALE) if name in _ON_THE_EFFECTS_SCALE else values
+        show = formatter(read_together.to_numpy(float).ravel().tolist(), digits)
+        return heading, list(map(show, values))
+
+    def _headings(self) -> dict[str, str]:
+        """For the columns whose names are not words."""
+        return {}
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Inference(Result):
@@ -188,13 +272,70 @@ class Inference(Result):
         names = [name for interval in self._resampled for name in interval.corrections]
         return tuple(dict.fromkeys(names))
 
-    def _method_lines(self) -> Sequence[Line]:
+    def methods(self) -> str:
+        """A methods paragraph in plain text, from what was actually run.
+
+        It gives the estimand, the weights, each assumption, the interval with any corrections that applied, and the
+        sources to cite, whose references are in the manual. A set of your own is described by its docstring.
+        """
+        context = self._context
+        sentences = [
+            context.opening_sentence(),
+            *context.methods.study,
+            *context.methods.estimator,
+            *self._model_sentences(),
+            *context.methods.stages,
+            *self._interval_sentences(),
+            *context.methods.analysis,
+            f"The analysis used cvxsens {__version__}.",
+        ]
+        return " ".join(filter(None, sentences))
+
+    def _model_sentences(self) -> list[str]:
+        return assumption_sentences(self._assumptions(), are_joined=True)
+
+    def _interval_sentences(self) -> list[str]:
         if not self.n_boot:
-            return self._method
+            return [] if self._method else ["No confidence interval was computed, so the bounds ignore sampling error."]
+        units = self._resampled_units() + (" (Rao and Wu, 1988)" if self._context.n_strata else "")
+        sentences = [
+            f"For {percent(self.level)} confidence intervals we used the percentile bootstrap of Zhao, Small and "
+            f"Bhattacharya (2019), with {self.n_boot:,} resamples of {units}, in each of which "
+            f"{self._context.methods.in_a_resample}."
+        ]
+        methods = {name: interval.methods[name] for interval in self._resampled for name in interval.corrections}
+        if methods:
+            subject = "The interval was" if len(self._resampled) == 1 else "Where they can be too short, they were"
+            sentences.append(f"{subject} widened {'; and '.join(methods.values())}.")
+        most_left_out = max((interval.n_left_out for interval in self._resampled if interval.n_feasible), default=0)
+        if most_left_out:
+            count = f"{most_left_out:,}" if len(self._resampled) == 1 else f"Up to {most_left_out:,}"
+            sentences.append(f"{count} of the resamples gave no bounds, and were left out of the percentile interval.")
+        return sentences
+
+    def _headings(self) -> dict[str, str]:
+        return {
+            "lower": "Lower bound",
+            "upper": "Upper bound",
+            "ci_lower": f"Lower {percent(self.level)} limit",
+            "ci_upper": f"Upper {percent(self.level)} limit",
+            "percentile_lower": "Lower percentile limit",
+            "percentile_upper": "Upper percentile limit",
+            "n": "n",
+            "n_feasible": "Feasible resamples",
+            "n_failed": "Failed resamples",
+        }
+
+    def _resampled_units(self) -> str:
         units = "observations" if self._context.n_periods is None else "people"
         if self._context.n_clusters:
             units = "clusters"
         if self._context.n_strata:
             units += " within strata"
+        return units
+
+    def _method_lines(self) -> Sequence[Line]:
+        if not self.n_boot:
+            return self._method
         seed = "each table with its own seed" if self.seed is None else f"seed {self.seed}"
-        return [("Bootstrap", f"{self.n_boot:,} resamples of {units}, {seed}")]
+        return [("Bootstrap", f"{self.n_boot:,} resamples of {self._resampled_units()}, {seed}")]

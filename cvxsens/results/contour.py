@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from cvxsens.arrays import Floats
 from cvxsens.results.calibration import Calibration
-from cvxsens.results.families import name_of_family
+from cvxsens.results.paper import Column
 from cvxsens.results.plots import Axes
 from cvxsens.results.table import BoundsTable, RowLabels
 
@@ -44,17 +45,23 @@ class Contour(BoundsTable):
         -------
         Axes
         """
+        from cvxsens.results.plots.bounds import axis_name
         from cvxsens.results.plots.contour import plot_contour
 
         do_both_vary = self._frame[["x", "y"]].nunique().min() > 1
         if marks is not None or not do_both_vary:
             return super().plot(ax, marks=marks)
-        return plot_contour(self._frame, self._context, self.parameters, self.level, ax, self._assumed())
+        axis_names = [axis_name(parameter, self._assumed()) for parameter in self.parameters]
+        return plot_contour(self._frame, self._context, axis_names, self.level, ax, self._assumed_in_words())
 
-    def _assumed(self) -> str:
-        x_name, y_name = self.parameters
-        x, y = self._frame[["x", "y"]].to_numpy(float).T
-        return name_of_family(self._frame["model"].tolist(), {x_name: x, y_name: y})
+    def _varied(self) -> dict[str, Floats]:
+        return dict(zip(self.parameters, self._frame[["x", "y"]].to_numpy(float).T, strict=True))
+
+    def _column(self, name: str, digits: int | None) -> Column:
+        if name not in ("x", "y"):
+            return super()._column(name, digits)
+        place = "xy".index(name)
+        return self.parameters[place], [row[place] for row in self._labels().rows]
 
     def _bar_labels(self) -> list[list[str]]:
         x_name, y_name = self.parameters

@@ -34,13 +34,20 @@ def name_of_family(models: Sequence[str], parameters: Mapping[str, Floats]) -> s
     """
     if len(set(models)) == 1:
         return models[0]
-    order = np.lexsort(list(parameters.values()))
-    first = models[order[0]]
-    last = models[order[-1]]
-    general = _general_name(models, parameters, template=last)
-    if general != last and any(_is_argument(name, general) for name in parameters):
+    general = general_text(models, parameters)
+    if general is not None and any(_is_argument(name, general) for name in parameters):
         return general
-    return f"{first} to {last}"
+    order = np.lexsort(list(parameters.values()))
+    return f"{models[order[0]]} to {models[order[-1]]}"
+
+
+def general_text(texts: Sequence[str], parameters: Mapping[str, Floats]) -> str | None:
+    """One text that stands for all, whose numbers vary with the parameters; None if they differ in more than those."""
+    if len(set(texts)) == 1:
+        return texts[0]
+    last = texts[np.lexsort(list(parameters.values()))[-1]]
+    general = _general_name(texts, parameters, template=last)
+    return None if general == last else general
 
 
 def _general_name(models: Sequence[str], parameters: Mapping[str, Floats], template: str) -> str:

@@ -50,6 +50,8 @@ class Interval:
     corrections: dict[str, str] = field(default_factory=dict)
     commonest_reason: str = ""
     separated: int = 0
+    methods: dict[str, str] = field(default_factory=dict)
+    """What each correction does, by its name."""
 
     def against(self, other: Interval, gap: Callable[[Floats, Floats], Floats]) -> Interval:
         """The interval for the gap between two effects, from the same resamples."""
@@ -61,6 +63,7 @@ class Interval:
             corrections=self.corrections | other.corrections,
             commonest_reason=self.commonest_reason or other.commonest_reason,
             separated=max(self.separated, other.separated),
+            methods=self.methods | other.methods,
         )
 
     def complement(self) -> Interval:

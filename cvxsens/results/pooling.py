@@ -30,7 +30,7 @@ _SHARED_SEED = (
     "fewer than it seems to. Give each table its own seed."
 )
 _AVERAGED_COLUMNS = ("lower", "upper", "estimate")
-_LABEL_COLUMNS = ("first", "second", "subgroup", "level", "time", "value", "model")
+_LABEL_COLUMNS = ("first", "second", "subgroup", "at", "coefficient", "level", "time", "value", "model")
 
 
 def pool(results: Iterable[Pooled]) -> Pooled:
@@ -150,7 +150,8 @@ def _pooled_bounds(results: Sequence[Bounds]) -> Bounds:
     is_ratio = first._context.is_ratio
     (interval,) = _joined_intervals(results)
     sides = ["lower", "upper"]
-    arms = first.arms
+    arms = first._arms.copy()
+    of_arms = zip(*(result._intervals_of_arms for result in results), strict=True)
     with np.errstate(invalid="ignore"):
         arms[sides] = np.mean([result._arms[sides] for result in results], axis=0)
     return replace(
@@ -162,6 +163,7 @@ def _pooled_bounds(results: Sequence[Bounds]) -> Bounds:
         solver=_joined_solvers(result.solver for result in results),
         _resampled=(interval,),
         _arms=arms,
+        _intervals_of_arms=tuple(map(_joined, of_arms)),
         _weights=_stacked(result._weights for result in results),
         _duals=_stacked(result._duals for result in results).reset_index(drop=True),
     )
@@ -192,14 +194,17 @@ def _joined_intervals(results: Sequence[Poolable]) -> list[Interval]:
 
 def _joined(intervals: Sequence[Interval]) -> Interval:
     corrections: dict[str, str] = {}
+    methods: dict[str, str] = {}
     for interval in intervals:
         corrections |= interval.corrections
+        methods |= interval.methods
     return replace(
         intervals[0],
         replicates=np.concatenate([interval.replicates for interval in intervals]),
         corrected=np.concatenate([interval.corrected for interval in intervals]),
         status=np.concatenate([interval.status for interval in intervals]),
         corrections=corrections,
+        methods=methods,
         separated=sum(interval.separated for interval in intervals),
     )
 
@@ -228,7 +233,16 @@ def _pooled_context(results: Sequence[Poolable]) -> Context:
     outdated = too_few_resamples(first.n_boot, first.level)
     notes_by_table = [[note for note in context.notes if note != outdated] for context in contexts]
     notes = _notes_on_pooling(results) + shared_notes(notes_by_table)
-    return replace(first._context, estimate=estimate, arms=arms, notes=tuple(filter(None, notes)))
+    methods = first._context.methods.followed_by(_method_of_pooling(results))
+    return replace(first._context, estimate=estimate, arms=arms, notes=tuple(filter(None, notes)), methods=methods)
+
+
+def _method_of_pooling(results: Sequence[Poolable]) -> str:
+    scale = " on the log scale" if results[0]._context.is_ratio else ""
+    sentence = f"We repeated the analysis on {len(results)} imputed tables, and averaged the bounds{scale}"
+    if results[0].n_boot:
+        sentence += "; the resamples were shared evenly among the tables, and pooled (Schomaker and Heumann, 2018)"
+    return sentence + "."
 
 
 def _notes_on_pooling(results: Sequence[Poolable]) -> list[str]:

@@ -80,10 +80,10 @@ class Report:
         if grid is None and answer:
             grid = Grid(["", ""], answer, labels=2)
             answer = []
-        return Report(self.title, _all_labelled(answer), grid, _all_labelled(facts), notes=[])
+        return Report(self.title, all_labelled(answer), grid, all_labelled(facts), notes=[])
 
 
-def _all_labelled(lines: Sequence[Line]) -> list[Line]:
+def all_labelled(lines: Sequence[Line]) -> list[Line]:
     """The same lines, where each empty label repeats the one above it."""
     labelled = []
     last_label = "Note"
@@ -193,6 +193,6 @@ def family_name(model: str, parameter: str, value: float) -> str:
     """A model's name with its parameter in place of that value, if the value is the argument of just one set."""
     number = re.escape(f"{value:g}")
     # The argument of .on() is a treatment level, which may be the same number.
-    as_argument = rf"(?<!\.on\()(?<=[(= ]){number}(?=[,)])"
+    as_argument = rf"(?<!\.on\()(?<=[(= ]){number}(?=[,)]| standard|$)"
     general, count = re.subn(as_argument, lambda _: parameter, model)
     return general if count == 1 else model

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
 from cvxsens.cvx.portable import Portable
+from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Inference
+from cvxsens.results.methods import Model
 from cvxsens.results.report import Report, percent
 
 
@@ -53,6 +55,7 @@ class SensitivityValue(Inference):
     n_feasible: int
     n_failed: int
     _family: str
+    _family_in_words: Model
     point_e_value: float = math.nan
     e_value: float = math.nan
     _e_value_text: Portable[Callable[[int | None], str]] | None = None
@@ -73,11 +76,46 @@ class SensitivityValue(Inference):
         }
         return pd.DataFrame([row])
 
+    def _assumptions(self) -> Model:
+        return self._family_in_words
+
+    def _parameters(self) -> Iterable[str]:
+        return [self.parameter]
+
+    def _headings(self) -> dict[str, str]:
+        return super()._headings() | {
+            "point_value": "For the bounds",
+            "value": f"For the {percent(self.level)} interval" if self._has_interval else "Sensitivity value",
+            "point_e_value": "E-value of the estimate",
+            "e_value": "E-value of the interval" if self._has_interval else "E-value",
+        }
+
+    def _interval_sentences(self) -> list[str]:
+        symbol = symbol_of(self.parameter)
+        subject = "the interval reaches" if self._has_interval else "the bounds reach"
+        sentences = [
+            *super()._interval_sentences(),
+            f"The sensitivity value is the first value of {symbol}, as the model is loosened, at which {subject} "
+            f"{self._target_text()}.",
+        ]
+        if self._e_value_text:
+            sentences.append("We also computed the E-value (VanderWeele and Ding, 2017).")
+        return sentences
+
+    @property
+    def _has_interval(self) -> bool:
+        return bool(self.n_boot or self._method)
+
+    def _target_text(self) -> str:
+        if self.margin is None:
+            return f"{self.null:g}"
+        return f"{self.null - self.margin:g} or {self.null + self.margin:g}"
+
     def _report(self, digits: int | None = None) -> Report:
         answer = [("Assuming", self._family)]
         answer += self._context.estimate_line(digits)
         answer.append(("The bounds", self._crossing_text("reach", self.point_value, digits)))
-        if self.n_boot or self._method:
+        if self._has_interval:
             label = f"The {percent(self.level)} interval"
             answer.append((label, self._crossing_text("reaches", self.value, digits)))
         if self._e_value_text:
@@ -91,10 +129,7 @@ class SensitivityValue(Inference):
 
     def _crossing_text(self, verb: str, value: float, digits: int | None) -> str:
         """Where the null is reached, such as ``reach 0 at gamma = 1.78``."""
-        if self.margin is None:
-            target = f"{self.null:g}"
-        else:
-            target = f"{self.null - self.margin:g} or {self.null + self.margin:g}"
+        target = self._target_text()
         if not math.isfinite(value):
             return f"never {verb} {target}"
         pattern = ".4g" if digits is None else f".{digits}f"

@@ -15,6 +15,7 @@ from cvxsens.data.limits import MOST_DIFFERENCES
 from cvxsens.errors import ModelError
 from cvxsens.results.context import Context
 from cvxsens.results.interval import joint_status, tabulated
+from cvxsens.results.paper import Column
 from cvxsens.results.table import BoundsTable, RowLabels
 
 
@@ -64,6 +65,7 @@ class Subgroups(BoundsTable):
             n_boot=self.n_boot,
             seed=self.seed,
             interval=self.interval,
+            _compared_columns=self.by,
             _context=_gap_context(self._context),
             **tabulated(rows, intervals),
         )
@@ -117,6 +119,12 @@ class Subgroups(BoundsTable):
             "model": model,
         }
 
+    def _column(self, name: str, digits: int | None) -> Column:
+        if name != self._levels.name:
+            return super()._column(name, digits)
+        levels = [level if len(self.by) > 1 else (level,) for level in self._levels]
+        return "Subgroup", [", ".join(map(self._context.labels.level, self.by, values)) for values in levels]
+
     def _labels(self) -> RowLabels:
         header = ["Subgroup"] + [""] * (len(self.by) - 1)
         rows = []
@@ -124,10 +132,7 @@ class Subgroups(BoundsTable):
             values = level if len(self.by) > 1 else (level,)
             *outer, inner = map(self._context.labels.level, self.by, values)
             rows.append([*outer, f"{inner} (n = {n:,})"])
-        subgroups = RowLabels(header, rows)
-        if self._has_several_models:
-            return subgroups.beside(super()._labels())
-        return subgroups
+        return self._with_models(RowLabels(header, rows))
 
 
 def _gap_context(context: Context) -> Context:
@@ -140,7 +145,8 @@ def _gap_context(context: Context) -> Context:
         estimand = f"{context.estimand}: the first subgroup minus the second"
         units = f"Difference between subgroups ({context.units_in_a_sentence})"
         null = 0.0
-    return replace(context, estimand=estimand, units=units, null=null, estimate=np.nan)
+    methods = context.methods.followed_by("The subgroups' bounds were contrasted at their opposite ends.")
+    return replace(context, estimand=estimand, units=units, null=null, estimate=np.nan, methods=methods)
 
 
 def _difference(first: Floats, second: Floats) -> Floats:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from cvxsens.errors import ModelError, warn
+from cvxsens.arrays import Floats
+from cvxsens.errors import ModelError, series, warn
+from cvxsens.models.in_words import symbol_of
 from cvxsens.results.calibration import Calibration
-from cvxsens.results.context import Inference
+from cvxsens.results.context import Context, Inference
 from cvxsens.results.families import name_of_family
 from cvxsens.results.interval import replicates_of
+from cvxsens.results.methods import Model, assumption_sentences, of_family, short_words
+from cvxsens.results.paper import Column, translator
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import Grid, Report, distinct_texts, formatter, percent, span
+from cvxsens.results.report import Grid, Line, Report, distinct_texts, formatter, percent, span
+
+_MOST_VALUES_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ class BoundsTable(Inference):
     parameter: str | None
     _frame: pd.DataFrame
     _is_in_odds: bool = True
+    _compared_columns: tuple[Hashable, ...] = ()
+    """The columns whose levels a table of pairs compares."""
+    _do_names_explain_rows: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """The table.
@@ -88,20 +97,34 @@ class BoundsTable(Inference):
         -------
         Axes
         """
-        from cvxsens.results.plots.bounds import plot_bars, plot_sweep
+        from cvxsens.results.plots.bounds import axis_name, plot_sweep
 
         has_groups = "first" in self._frame or "subgroup" in self._frame
         needs_axis = len(self._frame) > 1 or marks is not None
         if self.parameter and needs_axis and not has_groups:
-            ax = plot_sweep(self._frame, self._context, self.parameter, self.level, ax, self._assumed())
+            xlabel = axis_name(self.parameter, self._assumed())
+            ax = plot_sweep(self._frame, self._context, xlabel, self.level, ax, self._assumed_in_words())
             return ax if marks is None else self._marked(ax, marks)
         refuse_marks(marks)
-        return plot_bars(self._frame, self._bar_labels(), self._context, self.level, ax, self._assumed())
+        return self._plot_bars(ax, self._context)
+
+    def _plot_bars(self, ax: Axes | None, context: Context) -> Axes:
+        from cvxsens.results.plots.bounds import plot_bars
+
+        worded = translator(self._glossary())
+        labels = [list(map(worded, row)) for row in self._bar_labels()]
+        return plot_bars(self._frame, labels, context, self.level, ax, self._assumed_in_words())
 
     def _marked(self, ax: Axes, marks: object) -> Axes:
         if not isinstance(marks, Calibration):
             raise ModelError("marks must be the result of study.calibrate().")
-        if not self._is_in_odds:
+        omissions = marks._omissions  # noqa: SLF001
+        if omissions is not None and omissions.name != self._assumed():
+            warn(
+                f"The marks are for {omissions.name}, and this sweep is of {self._assumed()}. Calibrate with the "
+                "sweep's own family, so that both are on one scale."
+            )
+        if omissions is None and not self._is_in_odds:
             warn(
                 f"The marks are odds ratios, and this sweep varies {self.parameter} in {self._assumed()}, which "
                 "is not known to be one. Read them against a sweep of OddsRatio or QuantileBalancing."
@@ -118,22 +141,100 @@ class BoundsTable(Inference):
     def _assumed(self) -> str:
         """The name of the model or the family; empty if the rows name their own."""
         models = self._frame["model"].tolist()
-        if self.parameter:
-            values = self._frame["value"].to_numpy(float)
-            return name_of_family(models, {self.parameter: values})
+        if self._varied():
+            return name_of_family(models, self._varied())
         return models[0] if len(set(models)) == 1 else ""
+
+    def _assumed_in_words(self) -> str:
+        return short_words(self._assumptions()) if self._assumed() else ""
+
+    def _varied(self) -> dict[str, Floats]:
+        """Each parameter's value in each row; empty if the rows have names."""
+        return {self.parameter: self._frame["value"].to_numpy(float)} if self.parameter else {}
+
+    def _assumptions(self) -> Model:
+        if not self._varied():
+            return super()._assumptions()
+        return of_family([self._context.models[name] for name in self._frame["model"]], self._varied())
+
+    def _named_models(self) -> dict[str, str]:
+        """The words for the model of each name, where a reader could not otherwise tell which sets it has."""
+        if self._assumed() or self._do_names_explain_rows:
+            return {}
+        names = [", ".join(filter(None, cells)) for cells in value_labels(self._frame["value"].tolist(), "").rows]
+        models = [self._context.models[name] for name in self._frame["model"]]
+        return dict(zip(names, map(short_words, models), strict=True))
+
+    def _assumption_lines(self) -> list[Line]:
+        if self._assumed() or self._do_names_explain_rows:
+            return super()._assumption_lines()
+        meanings = [("Assumption", text) for _, text in super()._assumption_lines()]
+        glossary = self._glossary()
+        return [*((name, words) for name, words in self._named_models().items() if name not in glossary), *meanings]
+
+    def _model_sentences(self) -> list[str]:
+        named = self._named_models()
+        sentences = assumption_sentences(self._assumptions(), are_joined=not named)
+        if named:
+            glossary = self._glossary()
+            models = [words if name in glossary else f"“{name}”, with {words}" for name, words in named.items()]
+            sentences.append(f"From these we formed {len(models)} models: {'; '.join(models)}.")
+        for parameter, values in self._varied().items():
+            sentences.append(_values_sentence(symbol_of(parameter), values))
+        return sentences
+
+    def _parameters(self) -> Iterable[str]:
+        return self._varied()
+
+    def _column(self, name: str, digits: int | None) -> Column:
+        frame = self._frame
+        if name == "value":
+            heading = self.parameter or "Model"
+            rows = value_labels(frame["value"].tolist(), heading).rows
+            return heading, [", ".join(filter(None, cells)) for cells in rows]
+        if name in ("first", "second"):
+            return name.capitalize(), list(map(self._level_text, frame[name]))
+        heading, cells = super()._column(name, digits)
+        if name == "lower":
+            cells = [
+                cell if status == "optimal" else status for cell, status in zip(cells, frame["status"], strict=True)
+            ]
+        return heading, cells
+
+    @property
+    def _has_several_models(self) -> bool:
+        """Whether ``value`` tells the models apart. A subclass with rows of another kind may have just one."""
+        return True
+
+    def _with_models(self, labels: RowLabels) -> RowLabels:
+        """Other labels of the rows, followed by those of their models if there are several."""
+        if not self._has_several_models:
+            return labels
+        return labels.beside(value_labels(self._frame["value"].tolist(), self.parameter or "Model"))
+
+    def _band_names(self) -> list[str]:
+        """For a legend, the model of each row; empty if there is only one."""
+        rows = self._with_models(RowLabels([], [[] for _ in range(len(self._frame))])).rows
+        names = [", ".join(filter(None, cells)) for cells in rows]
+        return [f"{symbol_of(self.parameter)} = {name}" for name in names] if self.parameter else names
+
+    def _level_text(self, level: object) -> str:
+        """A subgroup of several columns reads (north, 1), without Python's quotes."""
+        items = level if isinstance(level, tuple) else (level,)
+        words = ", ".join(map(self._context.labels.value, self._compared_columns, items))
+        return f"({words})" if isinstance(level, tuple) else words
 
     def _labels(self) -> RowLabels:
         """The columns that name the rows: the levels that are compared, if any, and then the model or its value."""
         frame = self._frame
         values = frame["value"].tolist()
-        models = _value_labels(values, self.parameter or "Model")
+        models = value_labels(values, self.parameter or "Model")
         if "first" not in frame:
             return models
 
         pairs = []
         for first, second in zip(frame["first"], frame["second"], strict=True):
-            pairs.append([f"{_level_text(first)} against {_level_text(second)}"])
+            pairs.append([f"{self._level_text(first)} against {self._level_text(second)}"])
         levels = RowLabels(["Levels"], pairs)
         if self.parameter is None and len(set(values)) == 1:
             return levels
@@ -185,7 +286,7 @@ def _grid(labels: RowLabels, columns: dict[str, list[str]]) -> Grid:
     return Grid([*labels.header, *columns], rows, labels=len(labels.header))
 
 
-def _value_labels(values: Sequence[Hashable], heading: str) -> RowLabels:
+def value_labels(values: Sequence[Hashable], heading: str) -> RowLabels:
     """The values as text. Those that are tuples, as in a ladder of models, take a column for each item."""
     tuples = [value if isinstance(value, tuple) else (value,) for value in values]
     n_columns = max(map(len, tuples))
@@ -201,12 +302,12 @@ def _value_labels(values: Sequence[Hashable], heading: str) -> RowLabels:
     return RowLabels(padded([heading]), rows)
 
 
-def _level_text(level: object) -> str:
-    """A level as text. A subgroup of several columns reads (north, 1), without Python's quotes."""
-    if not isinstance(level, tuple):
-        return str(level)
-    items = ", ".join(map(str, level))
-    return f"({items})"
+def _values_sentence(symbol: str, values: Floats) -> str:
+    texts = distinct_texts(values.tolist())
+    ordered = [texts[value] for value in sorted(texts)]
+    if len(ordered) > _MOST_VALUES_LISTED:
+        return f"We varied {symbol} over {len(ordered)} values from {ordered[0]} to {ordered[-1]}."
+    return f"We set {symbol} to {series(ordered)}."
 
 
 def refuse_marks(marks: Calibration | None) -> None:

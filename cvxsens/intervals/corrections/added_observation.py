@@ -22,6 +22,10 @@ from cvxsens.solve.solvers import SolverChoice
 
 class AddedObservations(Correction):
     name = "one added observation"
+    method = (
+        "by adding one adverse observation to each resample, as a heuristic allowance for extreme weights or outcomes "
+        "that the sample may lack"
+    )
 
     def __init__(self, answer: Answer, endpoints: Sequence[Endpoint], unseen: Sequence[UnseenObservations]) -> None:
         """``unseen`` has what the arm at each place may lack."""

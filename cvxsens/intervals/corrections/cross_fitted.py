@@ -18,6 +18,7 @@ class CrossFittedQuantiles(Correction):
     """The corrected resamples are those of the `cross_fitted` answer, so nothing is left to do in them."""
 
     name = "cross-fitted quantiles"
+    method = "to hold the interval from cross-fitted quantiles of the outcome, in five folds"
 
     def __init__(self, answer: Answer, corrected: Answer) -> None:
         self._applies = corrected is not answer

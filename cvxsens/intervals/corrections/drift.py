@@ -48,6 +48,7 @@ class _Drifting:
 
 class Drift(Correction):
     name = DRIFT
+    method = f"by a heuristic drift correction, {_FACTOR:.2f} times the bootstrap estimate of each bound's inward bias"
 
     def __init__(self, answer: Answer, endpoints: Sequence[Endpoint], left_over: Sequence[Endpoint]) -> None:
         """``left_over`` has the endpoints with constraints whose multipliers were not held out."""

@@ -42,6 +42,7 @@ class _HeldOut:
 @dataclass(frozen=True, eq=False)
 class HeldOutMultipliers(Correction):
     name = "held-out multipliers"
+    method = "to hold the interval of a dual bound with held-out multipliers, cross-fitted in five folds"
 
     by_endpoint: dict[tuple[tuple[int, ...], Side], _HeldOut]
     """By the places of the endpoint's arms, and its side."""

@@ -20,6 +20,8 @@ class Correction(ABC):
     """
 
     name: ClassVar[str]
+    method: ClassVar[str]
+    """What it does, to follow "The interval was widened" in a methods section."""
 
     @abstractmethod
     def reason(self, places: Sequence[int]) -> str:

@@ -93,7 +93,7 @@ def _padded(extremes: Floats, endpoints: Floats) -> tuple[float, float]:
 def plot_sweep(
     frame: pd.DataFrame,
     context: Context,
-    parameter: str,
+    xlabel: str,
     confidence: float,
     ax: Axes | None,
     model: str,
@@ -132,7 +132,6 @@ def plot_sweep(
     is_wide_range = values.min() > 0 and values.max() > 30 * values.min()
     if is_wide_range and not is_band:
         ax.set_xscale("log")
-    xlabel = parameter if is_band else axis_name(parameter, model)
     return style.finish(ax, xlabel, context.units, style.title_of(context.estimand, model))
 
 

@@ -7,16 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cvxsens.arrays import Floats
+from cvxsens.errors import ModelError
 from cvxsens.results.plots import style, text
 
 _WORDS = {"median": "Median", "p95": "95th percentile", "max": "Maximum"}
 
 
-def plot_calibration(frame: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
+def plot_calibration(frame: pd.DataFrame, symbol: str | None, most: int, ax: Axes | None) -> Axes:
+    """``symbol`` is that of a family's parameter, if the frame has its values as ``gamma``."""
     title = "Leaving out each measured term"
     if len(frame) > most:
         title += f": the {most} strongest of {len(frame):,}"
-    frame = frame.sort_values("p95").tail(most)
+    frame = frame.sort_values(["gamma", "p95"] if symbol else "p95", na_position="first").tail(most)
     names = [text.row_label([term]) for term in frame["term"]]
     row_height = 0.28 + text.extra_row_height(names)
     ax = style.axes_or_new(ax, height=1.7 + row_height * len(frame))
@@ -38,26 +40,54 @@ def plot_calibration(frame: pd.DataFrame, most: int, ax: Axes | None) -> Axes:
     ax.set(xscale="log", xlim=(1, None))
     ax.set_yticks(heights, names, parse_math=False, fontsize=9)
     ax.set_ylim(-0.7, len(frame) - 0.3)
-    return style.finish(ax, "Factor by which an observation's fitted odds change (the scale of Γ)", "", title)
+    if symbol:
+        _add_omissions(ax, frame["gamma"], symbol)
+    return style.finish(ax, "Factor by which an observation's fitted odds change", "", title)
 
 
-def mark_calibration(frame: pd.DataFrame, statistic: str, ax: Axes) -> Axes:
+def _add_omissions(ax: Axes, values: pd.Series, symbol: str) -> None:
+    """A panel with a scale of its own, in the right-hand part of the space that the axes had."""
+    space = ax.get_subplotspec()
+    if space is None:
+        raise ModelError("This plot has two panels, so ax must be a subplot, as those of pyplot.subplots are.")
+    parts = space.subgridspec(1, 2, width_ratios=(5, 3))
+    ax.set_subplotspec(parts[0])
+    panel = ax.figure.add_subplot(parts[1])
+    heights = np.arange(len(values))
+    is_finite = np.isfinite(values)
+    panel.scatter(values[is_finite], heights[is_finite], color=style.ACCENT, marker="^", s=30, clip_on=False, zorder=3)
+    for height, value in enumerate(values):
+        panel.axhline(height, color=style.LIGHT, linewidth=0.6)
+        label = f"{value:#.3g}" if np.isfinite(value) else "none"
+        panel.text(1.06, height, label, transform=panel.get_yaxis_transform(), va="center", fontsize=9)
+    panel.set(ylim=ax.get_ylim(), yticks=[])
+    panel.locator_params(axis="x", nbins=3)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.set_xlabel(f"{symbol} that makes up\nfor omitting the term", parse_math=False)
+
+
+def mark_calibration(frame: pd.DataFrame, statistic: str, symbol: str | None, ax: Axes) -> Axes:
     """Draw a line for each term, named in a strip above the data. A term beyond the axis is named at its edge."""
     ax = style.axes_or_new(ax)
+    place = "gamma" if symbol else statistic
     left, right = ax.get_xlim()
     strip_share = _add_strip(ax, n_lines=len(frame))
 
     # Labels read towards the side with more space, where the lines are the shorter ones, so that none is crossed.
-    fractions = _fractions_across(ax, frame[statistic])
+    fractions = _fractions_across(ax, frame[place])
     reads_rightwards = bool(fractions.min() + fractions.max() < 1)
     turning_point = 0.75 if reads_rightwards else 0.25
-    frame = frame.assign(fraction=fractions).sort_values(statistic, ascending=reads_rightwards)
+    frame = frame.assign(fraction=fractions).sort_values(place, ascending=reads_rightwards)
     names = text.short_names(ax, frame["term"].tolist())
 
-    legend = f"Strongest terms ({_WORDS[statistic].lower()})"
-    for line, (name, value, fraction) in enumerate(zip(names, frame[statistic], frame["fraction"], strict=True)):
+    of_odds = f"factor on the fitted odds ({_WORDS[statistic].lower()})"
+    legend = f"{symbol} that makes up for omitting a term,\nwith its {of_odds}" if symbol else f"A term's {of_odds}"
+    marks = zip(names, frame[place], frame[statistic], frame["fraction"], strict=True)
+    for line, (name, value, factor, fraction) in enumerate(marks):
         height = 1 - strip_share * (line + 0.5) / len(frame)
         label = f"{name} {value:.3g}"
+        if symbol:
+            label += f" (odds × {factor:.3g})"
         if value < left:
             label = f"← {label}"
         if value > right:

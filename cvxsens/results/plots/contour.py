@@ -13,12 +13,11 @@ from matplotlib.ticker import Formatter
 from cvxsens.arrays import Floats
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style
-from cvxsens.results.plots.bounds import axis_name
 from cvxsens.results.report import percent
 
 
 def plot_contour(
-    frame: pd.DataFrame, context: Context, names: Sequence[str], confidence: float, ax: Axes | None, model: str
+    frame: pd.DataFrame, context: Context, axis_names: Sequence[str], confidence: float, ax: Axes | None, model: str
 ) -> Axes:
     ax = style.axes_or_new(ax, height=5.2)
     grid = frame.pivot(index="y", columns="x")
@@ -40,9 +39,9 @@ def plot_contour(
 
     ax.set_xlim(frame["x"].min(), frame["x"].max())
     ax.set_ylim(frame["y"].min(), frame["y"].max())
-    x_name, y_name = names
+    xlabel, ylabel = axis_names
     title = style.title_of(context.estimand, model)
-    return style.finish(ax, axis_name(x_name, model), axis_name(y_name, model), title, legend_columns=3)
+    return style.finish(ax, xlabel, ylabel, title, legend_columns=3)
 
 
 def _side_nearer_null(frame: pd.DataFrame, context: Context) -> str:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, offset_copy
 
 from cvxsens.arrays import Floats
+from cvxsens.data.labels import in_plain_notation
 from cvxsens.errors import ModelError
 from cvxsens.results.plots.text import wrap_to
 
@@ -57,6 +58,7 @@ def axes_or_new(ax: object, height: float = 4.4) -> Axes:
 
 
 def title_of(estimand: str, model: str) -> str:
+    estimand = in_plain_notation(estimand)
     return f"{estimand}\nAssuming {model}" if model else estimand
 
 
@@ -68,7 +70,13 @@ def flag(ax: Axes, values: Floats, marker: str, label: str, height: float = 0.03
 
 
 def finish(
-    ax: Axes, xlabel: str, ylabel: str, title: str, legend_columns: int = 4, arms: Sequence[Artist] = ()
+    ax: Axes,
+    xlabel: str,
+    ylabel: str,
+    title: str,
+    legend_columns: int = 4,
+    arms: Sequence[Artist] = (),
+    legend_drop: float = 0,
 ) -> Axes:
     """Label the axes, and add a legend unless it has 0 columns. ``arms`` are as in `legend_below`."""
     for axis in (ax.xaxis, ax.yaxis):
@@ -85,20 +93,20 @@ def finish(
     wrap_to(ax.set_ylabel(ylabel), ax.bbox.height)
     wrap_to(ax.set_title(title, loc="left", fontsize=10), ax.bbox.width)
     if legend_columns:
-        legend_below(ax, legend_columns, arms)
+        legend_below(ax, legend_columns, arms, legend_drop)
     make_room(ax)
     return ax
 
 
-def legend_below(ax: Axes, columns: int = 4, arms: Sequence[Artist] = ()) -> None:
+def legend_below(ax: Axes, columns: int = 4, arms: Sequence[Artist] = (), extra_drop: float = 0) -> None:
     """Under the axis label, where it can cover no data. A label that several artists share appears once.
 
     The artists whose labels start with an arm's name are given as ``arms``, since that name may start with an
-    underscore, and matplotlib's own search passes over such labels.
+    underscore, and matplotlib's own search passes over such labels. ``extra_drop`` leaves so many points free.
     """
     labelled, _ = ax.get_legend_handles_labels()
     handles = {str(handle.get_label()): handle for handle in [*arms, *labelled]}
-    drop = 34 + 12 * ax.get_xlabel().count("\n")
+    drop = 34 + 12 * ax.get_xlabel().count("\n") + extra_drop
     below = offset_copy(ax.transAxes, _figure_of(ax), y=-drop, units="points")
     for n_columns in range(columns, 0, -1):
         legend = ax.legend(

@@ -1,0 +1,93 @@
+"""How much confounding must be allowed, to make up for omitting each measured term."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+
+from cvxsens.analyses.balance import design_at
+from cvxsens.analyses.calibration import columns_by_name
+from cvxsens.analyses.search import Family, Hypothesis
+from cvxsens.analyses.sensitivity import search_bounds
+from cvxsens.analyses.walk import Walk
+from cvxsens.arms.build import Arms
+from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.setup import set_up
+from cvxsens.arms.specification import Specification
+from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, default_stage
+from cvxsens.data.sample import Roles
+from cvxsens.endpoints.solving import nominal_estimate
+from cvxsens.errors import CvxsensError, CvxsensWarning, ModelError, argument, warned
+from cvxsens.models.base import ConstraintSet, name_of
+from cvxsens.models.scoped import scoped_sets
+from cvxsens.models.scopes import At
+from cvxsens.nuisance.given import Given
+from cvxsens.results.calibration import Calibration, Omissions
+from cvxsens.results.report import family_name
+from cvxsens.solve.solvers import SolverChoice
+
+_TERMS_OF = {SELECTION: "selection", TREATMENT: "covariates", FOLLOW_UP: "censoring"}
+
+
+def with_omissions(
+    of_odds: Calibration,
+    study: Specification,
+    arms: Arms,
+    estimand: Estimand,
+    family: Family,
+    by: str,
+    stage: str,
+    bracket: object,
+) -> Calibration:
+    """The calibration with the estimate without each term, and the parameter that makes up for it."""
+    if stage == TREATMENT and isinstance(arms.fits.recipe.weighting, Given):
+        raise ModelError(
+            "Given weights cannot be refitted without a term, so there is no estimate without it. Let the study fit "
+            "its weights, or leave " + argument("calibrate_bounds", python="family") + " out."
+        )
+    if stage != default_stage(arms.sample):
+        family = _about(stage, family)
+    roles = arms.sample.roles
+    whole = Walk(family, arms, estimand, SolverChoice(), bracket)
+    whole.bounds_at(whole.path.start)  # A family that does not suit the study is an error, and not a note on each term.
+    estimate = nominal_estimate(arms, estimand)
+
+    estimates = {}
+    values = {}
+    notes = []
+    for name, columns in columns_by_name(design_at(arms, stage), by).items():
+        estimates[name] = values[name] = math.nan
+        try:
+            with warnings.catch_warnings():  # They would be about a study that is wrong on purpose.
+                warnings.simplefilter("ignore", CvxsensWarning)
+                walk = Walk(family, *set_up(study, _without(roles, stage, columns)), SolverChoice(), bracket)
+                estimates[name] = nominal_estimate(walk.arms, walk.estimand)
+                values[name], _ = search_bounds(walk, Hypothesis(estimate, None))
+        except CvxsensError as error:
+            notes += warned([f"Without {roles.labels.term(name)} there is no figure. " + str(error)])
+            continue
+        if walk.is_near_empty(values[name], rel_tol=1e-5, abs_tol=1e-9):
+            notes.append("Some figures only mark where the set stops being empty: the bounds reach the estimate there.")
+    if arms.fits.recipe.uses_learners:
+        notes.append("A learner's estimate moves with any refit, so a small figure for a term may be only noise.")
+
+    parameter = whole.parameter.name
+    member = whole.typical_values()[-1]
+    omissions = Omissions(parameter, family_name(name_of(family(member)), parameter, member), whole.family_in_words())
+    return of_odds._with_omissions(omissions, estimates, values, notes)  # noqa: SLF001
+
+
+def _about(stage: str, family: Family) -> Family:
+    def at_stage(value: float) -> ConstraintSet:
+        model = family(value)
+        names_a_stage = any(isinstance(scope, At) for scoped in scoped_sets(model) for scope in scoped.scopes)
+        return model if names_a_stage else model.at(stage)
+
+    return Family(at_stage)
+
+
+def _without(roles: Roles, stage: str, columns: list[int]) -> Roles:
+    role = _TERMS_OF[stage]
+    terms = replace(getattr(roles, role), omitted=tuple(columns))
+    return replace(roles, **{role: terms})
