@@ -367,7 +367,16 @@ class _Evaluator:
             known_arguments, known_options = learner._arguments_of_transform(node)  # noqa: SLF001
             transform.memorize_chunk(*known_arguments, **known_options)
         transform.memorize_finish()
-        value = transform.transform(*arguments, **options)
+        try:
+            value = transform.transform(*arguments, **options)
+        except NotImplementedError:
+            if function is not patsy.builtins.bs:
+                raise
+            raise DataError(
+                f"{self.expression.text} has no value beyond its outer knots, which by default are the study's least "
+                "and greatest values. Give it a lower_bound and an upper_bound that span every value, or use cr(), "
+                "which goes on as a straight line."
+            ) from None
         # Standardising a constant divides zero by zero, and a constant term should change nothing.
         if function is patsy.builtins.standardize and np.ptp(np.asarray(arguments[0], float)) == 0:
             return np.nan_to_num(value, posinf=0.0, neginf=0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Floats, Ints, orthonormaliser
+from cvxsens.data.columns import plain_label
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.frame import Frame
 from cvxsens.data.sample import PICKED_LATER, Sample, complete_cases, expressions_of_estimand, read_sample_weights
@@ -30,12 +32,13 @@ class StackedSample(Sample):
 
     n_dropped_from_target = 0
 
-    def __init__(self, study: Sample, table: Table, target_weights: Floats, shared: Iterable[Hashable]) -> None:
-        """``table`` has the rows of both, and the target has values in its ``shared`` columns."""
+    def __init__(self, study: Sample, table: Table, target_weights: Floats, target: Table) -> None:
+        """``table`` has the rows of both. Only the names in the ``target``'s own table are read."""
         vars(self).update(vars(study))
         vars(self).pop("frame", None)
         self.study = study
-        self.shared_columns = list(shared)
+        self.shared_columns = _shared_columns(study, target)
+        self._target_header = target.where(np.arange(len(target)) == 0)
         self.table = table
         self.n = len(table)
         padding = (0, self.n - study.n)
@@ -55,14 +58,14 @@ class StackedSample(Sample):
 
     @classmethod
     def of(cls, study: Sample, target: Table, weights_column: Hashable | None, drop_missing: bool) -> StackedSample:
-        shared = [name for name in study.table.names if _is_shared(name, study, target)]
+        shared = _shared_columns(study, target)
         try:
             usable, weights = _usable_rows(study, target, shared, weights_column, drop_missing)
         except DataError as error:
             raise _of_the_target(error) from None
-        columns = {name: _joined(study.table.raw(name), usable.raw(name)) for name in shared}
+        columns = {name: _joined(study.table.raw(name), _spelt_alike(name, study.table, usable)) for name in shared}
         try:
-            stacked = cls(study, study.table.extended(usable.index, columns), weights, shared)
+            stacked = cls(study, study.table.extended(usable.index, columns), weights, target)
         except DataError as error:
             if error.argument == "among":
                 raise
@@ -115,14 +118,17 @@ class StackedSample(Sample):
 
     def _require_columns(self, columns: Iterable[Hashable]) -> None:
         for name in columns:
-            if name not in self.shared_columns:
-                shared = listing(map(repr, self.shared_columns)) or "none"
-                raise DataError(
+            if name in self.shared_columns:
+                continue
+            n_copies = self._target_header.names.count(name)
+            if n_copies > 1:
+                message = f"The target has {n_copies} columns named {name!r}. Rename or drop all but one."
+            else:
+                message = (
                     f"The target has no column {name!r}. Add it to the target, or leave it out of the terms that the "
-                    f"target needs. Of the study's columns, it has {shared}.",
-                    argument="among",
-                    columns=[name],
+                    f"target needs. {self._target_header.hint_for(name)}"
                 )
+            raise DataError(message, argument="among", columns=[name])
 
     def _require_totals(self, design: Design, terms: Terms) -> None:
         """No weights can reach the target in a direction in which the study does not vary, as for a level it lacks."""
@@ -173,7 +179,8 @@ class StackedMeans(StackedSample):
                 )
             numbers = study.table.numbers(name, "column")
             columns[name] = pd.Series(np.concatenate([numbers, np.full(study.n, mean)]))
-        return cls(study, study.table.extended(study.table.index, columns), study.sample_weights, means)
+        table = study.table.extended(study.table.index, columns)
+        return cls(study, table, study.sample_weights, Table(pd.DataFrame([means])))
 
     @property
     def has_individuals(self) -> bool:
@@ -205,9 +212,11 @@ def _of_the_target(error: DataError) -> DataError:
     return DataError(IN_TARGET + str(error), argument=error.argument, columns=error.columns)
 
 
-def _is_shared(name: Hashable, study: Sample, target: Table) -> bool:
-    """Any outcome or treatment that the target has is not looked at."""
-    return name not in study.after_treatment and study.table.names.count(name) == target.names.count(name) == 1
+def _shared_columns(study: Sample, target: Table) -> list[Hashable]:
+    """Those that each table has once. Any outcome or treatment that the target has is not looked at."""
+    in_target = Counter(target.names)
+    in_study = Counter(study.table.names)
+    return [name for name in in_study if in_study[name] == in_target[name] == 1 and name not in study.after_treatment]
 
 
 def _usable_rows(
@@ -227,6 +236,23 @@ def _usable_rows(
             require_finite(complete.column(name).to_numpy(), f"The column {name!r}", complete, [name])
     weights = read_sample_weights(complete, weights_column)
     return complete.where(weights > 0), weights[weights > 0]
+
+
+def _spelt_alike(name: Hashable, study: Table, target: Table) -> pd.Series:
+    """The target's column, with the study's own label where the two read alike: files give 2, 2.0 or '2' for a code."""
+    column = target.raw(name)
+    if study.typed(name).kind != "label":
+        return column
+    try:
+        own_labels = {_text_of(label): label for label in study.raw(name).dropna().unique()}
+        labels = {label: own_labels.get(_text_of(label), label) for label in column.dropna().unique()}
+    except TypeError:
+        return column  # It holds lists or the like, which only the user's own code can read.
+    return column.astype(object).map(pd.Series(labels, dtype=object))
+
+
+def _text_of(label: Hashable) -> str:
+    return str(plain_label(label)).strip()
 
 
 def _joined(in_study: pd.Series, in_target: pd.Series) -> pd.Series:

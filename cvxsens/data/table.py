@@ -84,12 +84,16 @@ class Table:
         return values
 
     def no_column(self, name: Hashable) -> DataError:
+        return DataError(f"The table has no column {name!r}. {self.hint_for(name)}", columns=[name])
+
+    def hint_for(self, name: Hashable) -> str:
+        """What may have been meant by a name that no column has."""
         hint = suggestion(name, self.names)
         if name in self.index.names:
             hint = "It is in the index: use reset_index() to make it a column."
         elif "(" in str(name):
             hint += " A name in a list, or of the treatment, is never evaluated: write a formula, or add the column."
-        return DataError(f"The table has no column {name!r}. {hint}", columns=[name])
+        return hint
 
     def raw(self, name: Hashable) -> pd.Series:
         """The column exactly as it was passed."""

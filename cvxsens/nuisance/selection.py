@@ -14,6 +14,7 @@ from cvxsens.data.stacked import StackedSample
 from cvxsens.errors import CvxsensError, DataError, listing
 from cvxsens.nuisance.balancing_dual import BalancingDual, Iterate, least_imbalance
 from cvxsens.nuisance.logit import BinaryLogit
+from cvxsens.nuisance.separation import separating_columns
 from cvxsens.nuisance.weighting import each_resample
 
 
@@ -71,7 +72,9 @@ class _Logistic(SelectionModel):
                     "fewer terms."
                 )
             elif np.all(fit.separated[: self.n_in_study] | is_absent):
-                terms = listing(self.everyone.covariates.terms_along(fit.drift))
+                table_codes = (self.everyone.codes >= 0).astype(int)
+                alone = separating_columns(self.everyone, draws.counts[b] > 0, table_codes)
+                terms = listing(alone or self.everyone.covariates.terms_along(fit.drift))
                 failures[b] = DataError(
                     f"The study and the target can be told apart in every observation, by {terms}. They do not "
                     "overlap, so no weights can carry one to the other. Check that both use the same units and codes."

@@ -7,19 +7,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsens.arrays import Bools, Floats
+from cvxsens.arrays import Bools, Floats, Ints
 from cvxsens.data.design import Design
 from cvxsens.data.sample import Sample
 
 _MOST_LEVELS_NAMED = 5
 
 
-def separating_columns(sample: Sample, present: Bools) -> list[str]:
+def separating_columns(sample: Sample, present: Bools, codes: Ints | None = None) -> list[str]:
     """The columns whose values in some arm lie wholly to one side of the others', as a one-arm level's dummy does.
 
-    Only the ``present`` observations count. The result has one description for each term.
+    Only the ``present`` observations count, and other ``codes`` may take the place of their arms'. The result has one
+    description for each term.
     """
-    codes = sample.codes[present]
+    codes = (sample.codes if codes is None else codes)[present]
     arms = [codes == code for code in np.unique(codes)]
     if len(arms) < 2:
         return []
