@@ -28,10 +28,10 @@ from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError, listing, python_only, suggestion
 from cvxsens.nuisance.periods import follow_up_terms
 
-_TOLERATED = 0.1
+TOLERATED_DIFFERENCE = 0.1
 """The usual limit on a standardised difference."""
 
-_AGREED = _TOLERATED / 10
+_AGREED = TOLERATED_DIFFERENCE / 10
 """Arms whose standardised means are this close agree with each other."""
 
 
@@ -264,4 +264,4 @@ def _least_large_gap(passage: _Passage, n_terms: int) -> float:
     """The usual limit, or if it is greater, the gap that chance would give any of the terms once in twenty samples."""
     size = effective_size(passage.weights)
     critical_value = special.ndtri(1 - 0.025 / n_terms)  # With Bonferroni's correction.
-    return float(max(_TOLERATED, critical_value / np.sqrt(size)))
+    return float(max(TOLERATED_DIFFERENCE, critical_value / np.sqrt(size)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxsens.analyses.arm_facts import members_of, nominal_facts
+from cvxsens.analyses.balance import TOLERATED_DIFFERENCE
 from cvxsens.analyses.periods import model_cautions, weight_cautions
 from cvxsens.arms.build import Arms
 from cvxsens.arrays import Ints, effective_size
@@ -32,7 +33,7 @@ def warn_of_overlap(arms: Arms) -> list[str]:
         for group in arms.fits.recipe.weighted:
             cautions.append(_few_observations(in_study, group) or _no_common_support(in_study, group))
     if arms.fits.recipe.stacked is not None:
-        cautions.append(_far_from_target(arms))
+        cautions.append(_beyond_the_study(arms) or _far_from_target(arms))
     of_models = model_cautions(arms, arms.sample) if isinstance(arms.sample, People) else []
     return warned(of_models) + warned(cautions, OverlapWarning)
 
@@ -94,6 +95,30 @@ def _no_common_support(arms: Arms, group: Group) -> str:
         f"than any of its observations, whose least is {least:.3g}. No weighting of the arm can represent that part. "
         + _remedy(arms)
     )
+
+
+def _beyond_the_study(arms: Arms) -> str:
+    """The caution, if values outside the study's range move the target's mean of a term, as a code like -99 does.
+
+    The weights match that mean by tilting the whole study, so a few such values change every weight.
+    """
+    design = arms.everyone.covariates
+    is_in_target = arms.population.target_of(arms.groups[0])
+    sample_weights = arms.everyone.sample_weights[is_in_target]
+    _, deviations = design.moments
+    for column in design.varying:
+        in_study = design.matrix[: arms.sample.n, column]
+        in_target = design.matrix[is_in_target, column]
+        excess = np.abs(in_target - np.clip(in_target, in_study.min(), in_study.max()))
+        if np.average(excess, weights=sample_weights) > TOLERATED_DIFFERENCE * deviations[column]:
+            share = np.average(excess > 0, weights=sample_weights)
+            return (
+                f"Poor overlap with the target: in the study {design.names[column]} runs from {in_study.min():.4g} to "
+                f"{in_study.max():.4g}, and {share:.1%} of the target lies outside that, as far as "
+                f"{in_target[excess.argmax()]:.4g}. No weighting of the study can represent that part. Check that both "
+                "use the same units and codes, also for missing values, or narrow the target."
+            )
+    return ""
 
 
 def _far_from_target(arms: Arms) -> str:
