@@ -15,25 +15,25 @@ from cvxsens.endpoints.answer import Answer
 def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
     doubted = [{scoped.stage_kind(arms.sample) for scoped in answer.sets} for answer in answers]
     in_any = {kind for kinds in doubted for kind in kinds}
+    # Alone, a set on the product leaves every stage free.
+    fitted = [] if {OVERALL} in doubted else [kind for kind in stages_of(arms.sample) if kind not in in_any]
     notes = [
-        _doubted_and_fitted(arms.sample, doubted),
+        _doubted_and_fitted(arms.sample, doubted, fitted),
         _on_periods(arms.sample) if in_any & {TREATMENT, FOLLOW_UP} else "",
         _on_settled_rows(arms) if TREATMENT in in_any else "",
-        _on_selection(arms, is_doubted=bool(in_any & {SELECTION, OVERALL})),
-        _on_follow_up(arms, is_doubted=bool(in_any & {FOLLOW_UP, OVERALL})),
+        _on_selection(arms, is_doubted=SELECTION not in fitted),
+        _on_follow_up(arms, is_doubted=FOLLOW_UP not in fitted),
     ]
     return list(filter(None, notes))
 
 
-def _doubted_and_fitted(sample: Sample, doubted: Sequence[set[str]]) -> str:
+def _doubted_and_fitted(sample: Sample, doubted: Sequence[set[str]], fitted: Sequence[str]) -> str:
     """``doubted`` has the kinds of stage that each model names."""
     stages = stages_of(sample)
     if len(stages) < 2 or not doubted:
         return ""
     by_all = [kind for kind in [*stages, OVERALL] if all(kind in kinds for kinds in doubted)]
     by_some = [kind for kind in [*stages, OVERALL] if kind not in by_all and any(kind in kinds for kinds in doubted)]
-    # Alone, a set on the product leaves every stage free.
-    fitted = [] if {OVERALL} in doubted else [kind for kind in stages if kind not in by_all + by_some]
     said = []
     if by_all:
         said.append(f"The sensitivity model doubts the weights for {_in_words(by_all, sample)}.")
@@ -78,9 +78,15 @@ def _on_selection(arms: Arms, is_doubted: bool) -> str:
         return ""
     note = f"Being in the study is assumed to be independent of the outcomes, given the terms {stacked.roles.selection}"
     note += ", but for what the model allows." if is_doubted else "."
-    if stacked.has_individuals:
-        return f"{note} A resample draws the target's {stacked.n_in_target:,} rows apart from the study's."
-    return f"{note} The target's means are taken as exact, so an interval ignores their sampling error."
+    if not stacked.has_individuals:
+        return f"{note} The target's means are taken as exact, so an interval ignores their sampling error."
+    note += f" A resample draws the target's {stacked.n_in_target:,} rows apart from the study's."
+    if (stacked.sample_weights[stacked.study.n :] != 1).any():
+        note += (
+            " It takes each row for one person, so an interval ignores a survey's clusters, and is too wide if the "
+            "rows are a census's cells."
+        )
+    return note
 
 
 def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
