@@ -73,6 +73,8 @@ def membership(
     has_stages = is_staged(sets, arms.sample)
     if has_stages and isinstance(weights, pd.DataFrame) and side is None:
         raise ModelError("A table has the weights of both bounds. Say which to check, as in side='lower'.")
+    if not has_stages and isinstance(weights, pd.DataFrame) and side in weights:
+        weights = weights[side]
     # Observations "as drawn" are in the table's order, which is the order of the user's weights.
     every_arm = {group: arms.one(group, repeat=True) for group in arms.groups}
     constrained_arms = [arm for arm in every_arm.values() if holding_in(sets, arms.sample, arm.group)]
