@@ -102,6 +102,8 @@ class _Candidates:
     """In proportion to the number of the target population's observations that each represents."""
     sample_weights: Floats
     nominal: Floats
+    donors: Ints | None = None
+    """For each, the position in the arm of the observation whose later stages it shares, if there is one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,12 +187,39 @@ class UnseenObservations:
             frequencies = arm.nominal * coefficient_sizes[arm.observations]
             if not self._starts_at_one_treatment:
                 frequencies = frequencies * arm.sample_weights / arm.source.sample_weights
-            return _Candidates(
-                arm.observations[order], frequencies[order], arm.sample_weights[order], arm.nominal[order]
+            own = _Candidates(
+                arm.observations[order], frequencies[order], arm.sample_weights[order], arm.nominal[order], order
             )
+            return self._with_unmatched_of_target(own, coefficient_sizes)
         mean_later_weight = arm.sample_weights.sum() / target.sample_weights[arm.observations].sum()
         sample_weights = target.sample_weights[observations] * mean_later_weight
         return _Candidates(observations, coefficient_sizes[observations], sample_weights, nominal)
+
+    def _with_unmatched_of_target(self, own: _Candidates, coefficient_sizes: Floats) -> _Candidates:
+        """Join those of a `Target` whose odds against being in the study are greater than any in the arm.
+
+        They have no treatment or follow-up, so they take the later weights of the arm's observation that is nearest.
+        """
+        recipe = self._arms.fits.recipe
+        scores = None if recipe.stacked is None else recipe.selection_model.scores
+        if scores is None:
+            return own
+        assert own.donors is not None
+        target = self._arm.target
+        odds = 1 / np.maximum(scores[target.observations], 1e-12) - 1
+        nearest = own.nominal.argmax()
+        is_unmatched = (odds > own.nominal[nearest] * (1 + 1e-6)) & (target.weights > 0)
+        unmatched = target.observations[is_unmatched]
+        shares = target.weights[is_unmatched] / target.size
+        own_shares = own.frequencies / own.frequencies.sum() * (1 - shares.sum())
+        relative_sizes = coefficient_sizes[unmatched] / coefficient_sizes[own.observations[nearest]]
+        return _Candidates(
+            observations=np.concatenate([own.observations, unmatched]),
+            frequencies=np.concatenate([own_shares, shares]),
+            sample_weights=np.concatenate([own.sample_weights, own.sample_weights[nearest] * relative_sizes]),
+            nominal=np.concatenate([own.nominal, odds[is_unmatched]]),
+            donors=np.concatenate([own.donors, np.full(len(unmatched), own.donors[nearest])]),
+        )
 
     @property
     def _starts_at_one_treatment(self) -> bool:
@@ -295,10 +324,13 @@ class UnseenObservations:
     def _as_an_arm(self) -> ArmData:
         """The candidates in place of the arm's own observations. Those with no outcome in it take its median."""
         arm = self._arm
-        if not self._starts_at_one_treatment:
-            return replace(arm.part(np.argsort(arm.observations)), is_full_sample=False)
-        sample = arm.sample
         candidates = self._candidates
+        if not self._starts_at_one_treatment:
+            assert candidates.donors is not None
+            of_donors = arm.part(candidates.donors)
+            first, *later = of_donors.stages
+            return replace(of_donors, stages=(first.with_fitted(candidates.nominal), *later), is_full_sample=False)
+        sample = arm.sample
         observations = candidates.observations
         sample_weights = arm.target.sample_weights[observations]
         treatment, *later = arm.stages
