@@ -154,7 +154,7 @@ def extreme_means(arm, model, signs=(-1, 1)):
         for _ in range(30):
             centre = best - arm.added if arm.stabilized else 0.0
             gains.value = sign * arm.sample_weights / arm.sample_weights.mean() * (arm.values - centre)
-            if not plain._solved(problem):
+            if not plain._solved(problem):  # noqa: SLF001
                 raise plain.EmptyError
             previous = best
             best = arm.mean(product.value)
@@ -294,7 +294,9 @@ def arms(table, loss=None, target=None, target_weights=None, query=None, values=
         stages = [] if selection is None else [selection.part(inside)]
         if one.weighted and not is_volunteers:
             stages.append(Stage("treatment", one.nominal, one.offset, one.design, reached @ design))
-        predicted = plain._predictions(outcome_model if one.weighted else None, design, outcome, inside & is_complete, mass)
+        predicted = plain._predictions(  # noqa: SLF001
+            outcome_model if one.weighted else None, design, outcome, inside & is_complete, mass
+        )
         arm = Arm(
             stages=stages,
             values=(outcome - predicted)[inside],

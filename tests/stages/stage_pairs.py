@@ -1,7 +1,7 @@
 """Studies with several stages and models that doubt them, each beside its counterpart in `plain_stages`."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import pairs
@@ -47,6 +47,13 @@ class Design:
         return [stage for stage in is_present if is_present[stage]]
 
     def study(self, **changes):
+        return self._study_with(**changes) if changes else self._study
+
+    @cached_property
+    def _study(self):
+        return self._study_with()
+
+    def _study_with(self, **changes):
         settings = self.options | self.extras
         if settings.get("estimand") == "volunteers":
             settings |= {"estimand": "mean", "outcome": "y"}
@@ -64,6 +71,7 @@ class Design:
             settings["among"] = target if self.query is None else (self.query, target)
         return pairs.study_of(self.table, **settings | changes)
 
+    @cached_property
     def arms(self):
         values = TIMES[self.time][1] if self.loss in ("cox", "kaplan-meier") else None
         return plain_stages.arms(
@@ -71,9 +79,7 @@ class Design:
         )
 
     def bounds(self, model):
-        if self.quantile is None:
-            return plain_stages.bounds(self.arms(), model)
-        return plain_stages.bounds(self.arms(), model, partial(plain_stages.extreme_quantiles, q=self.quantile))
+        return plain_stages.bounds(self.arms, model)
 
     def resample(self, seed, b):
         table, target = plain_stages.resample(self.table, self.target, seed, b, self.extras.get("cluster"))

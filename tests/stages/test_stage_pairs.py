@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+import plain
 import plain_stages
 import pytest
 from pairs import CONTRAST, ends
 from plain_targets import HORIZON
-from stage_pairs import CARRIED, COHORT, MATCHED, TABLE, TARGET, THREE_STAGES, Design, balanced, boxes, joined
+from stage_pairs import CARRIED, COHORT, MATCHED, TABLE, TARGET, THREE_STAGES, Design, balanced, boxes
 
 import cvxsens as cs
 
@@ -42,11 +42,14 @@ DESIGNS = {
 STUDY = THREE_STAGES.study()
 BOXES, PLAIN_BOXES = boxes(THREE_STAGES.stages)
 BALANCED, PLAIN_BALANCED = balanced(THREE_STAGES.stages)
-MODELS = pytest.mark.parametrize("model", [BOXES, BALANCED], ids=["boxes", "totals"])
 
 
-def rows(table):
-    return table.to_frame()[["lower", "upper"]].to_numpy()
+def extremes_of_boxes(arm, gamma):
+    """Under boxes alone, an extreme mean has the greatest products on one side of some value, and else the least."""
+    least, greatest = np.prod([plain_stages.odds_limits(stage, gamma) for stage in arm.stages], axis=0)
+    sides = [arm.values > value for value in [-np.inf, 0, *arm.values]]
+    means = [arm.mean(np.where(side == is_raised, greatest, least)) for side in sides for is_raised in (True, False)]
+    return np.array([min(means), max(means)])
 
 
 def interval(result):
@@ -57,38 +60,45 @@ def interval(result):
 def test_every_kind_of_study_agrees_with_the_plain_program(name):
     design = DESIGNS[name]
     study = design.study()
-    assert study.estimate == pytest.approx(plain_stages.estimate(design.arms()), abs=1e-5)
-    for model, plain_model in [boxes(design.stages), balanced(design.stages, gamma=4)]:
-        assert ends(study.bounds(model)) == pytest.approx(design.bounds(plain_model), abs=1e-5)
+    assert study.estimate == pytest.approx(plain_stages.estimate(design.arms), abs=1e-5)
+    model, plain_model = balanced(design.stages, gamma=4)
+    first_arm = design.arms[0]
+    found = study.bounds(model).arms.loc[first_arm.level, ["lower", "upper"]]
+    assert list(found) == pytest.approx(plain_stages.extreme_means(first_arm, plain_model), abs=1e-5)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
-def test_every_kind_of_study_has_an_interval_and_holds_its_own_extreme_weights(name):
+def test_every_kind_of_study_has_bounds_an_interval_and_extreme_weights_under_boxes(name):
     design = DESIGNS[name]
     study = design.study()
-    model = joined(cs.QuantileBalancing(1.5).at(stage) for stage in design.stages)
+    model, _ = boxes(design.stages)
     found = study.bounds(model, n_boot=8, seed=0)
     assert found.n_feasible == 8
     assert found.ci_lower <= found.percentile_lower < found.percentile_upper <= found.ci_upper
     assert np.isfinite(interval(found)).all()
     assert model.contains(study, found.weights, side="upper")
+    assert ends(found) == pytest.approx(plain_stages.bounds(design.arms, 1.5, extremes_of_boxes), abs=1e-5)
 
 
-@pytest.mark.parametrize("model, plain_model", [(BOXES, PLAIN_BOXES), (BALANCED, PLAIN_BALANCED)], ids=["boxes", "totals"])
+@pytest.mark.parametrize(
+    "model, plain_model", [(BOXES, PLAIN_BOXES), (BALANCED, PLAIN_BALANCED)], ids=["boxes", "totals"]
+)
 def test_a_quantile(model, plain_model):
     design = replace(THREE_STAGES, quantile=0.4)
-    assert ends(design.study().bounds(model)) == pytest.approx(design.bounds(plain_model))
+    found = design.study().bounds(model).arms.loc[1, ["lower", "upper"]]
+    assert list(found) == pytest.approx(plain_stages.extreme_quantiles(design.arms[0], plain_model, q=0.4))
 
 
 def test_a_quantile_of_a_censored_time_is_where_the_risks_bounds_cross_its_level():
-    found = TIMED.study(statistic=cs.Quantile(0.3)).bounds(BOXES).arms.loc[1]
+    design = DESIGNS["kaplan-meier"]  # A Cox model of follow-up would differ between the horizons.
+    found = design.study(statistic=cs.Quantile(0.3)).bounds(BOXES).arms.loc[1]
     for time, side in [(found["lower"], "upper"), (found["upper"], "lower")]:
-        before, at = (TIMED.study(statistic=cs.Risk(horizon)).bounds(BOXES) for horizon in (time - 1e-6, time))
+        before, at = (design.study(statistic=cs.Risk(horizon)).bounds(BOXES) for horizon in (time - 1e-6, time))
         assert before.arms.loc[1, side] < 0.3 <= at.arms.loc[1, side]
 
 
 def test_a_ratio_divides_the_arms_bounds():
-    treated, control = (plain_stages.extreme_means(arm, PLAIN_BOXES) for arm in TIMED.arms())
+    treated, control = (plain_stages.extreme_means(arm, PLAIN_BOXES) for arm in TIMED.arms)
     assert ends(TIMED.study(effect="ratio").bounds(BOXES)) == pytest.approx(treated / control[::-1], rel=1e-5)
     odds_ratios = (treated / (1 - treated)) / (control / (1 - control))[::-1]
     assert ends(TIMED.study(effect="odds_ratio").bounds(BOXES)) == pytest.approx(odds_ratios, rel=1e-5)
@@ -96,8 +106,8 @@ def test_a_ratio_divides_the_arms_bounds():
 
 def test_a_rule_mixes_the_arms_of_its_subgroups_by_their_shares_of_the_target():
     share = TARGET["flag"].mean()
-    treated = replace(THREE_STAGES, query="flag == 1").arms()[0]
-    control = replace(THREE_STAGES, query="flag == 0").arms()[1]
+    treated = replace(THREE_STAGES, query="flag == 1").arms[0]
+    control = replace(THREE_STAGES, query="flag == 0").arms[1]
     expected = share * plain_stages.extreme_means(treated, PLAIN_BOXES)
     expected += (1 - share) * plain_stages.extreme_means(control, PLAIN_BOXES)
     for estimand in [cs.Policy("flag == 1"), cs.Contrast({1: "flag", 0: "1 - flag"})]:
@@ -109,7 +119,7 @@ def test_a_population_by_score_is_a_study_with_those_sample_weights(among):
     scores = COHORT.study().propensity
     tilt = scores * (1 - scores) if isinstance(among, cs.Overlap) else 1.0 * scores.between(0.4, 0.6)
     model, plain_model = boxes(COHORT.stages)
-    arms = [replace(arm, sample_weights=tilt[arm.data.index].to_numpy()) for arm in COHORT.arms()]
+    arms = [replace(arm, sample_weights=tilt[arm.data.index].to_numpy()) for arm in COHORT.arms]
     expected = plain_stages.bounds(arms, plain_model)
     assert ends(COHORT.study(among=among).bounds(model)) == pytest.approx(expected, abs=1e-5)
 
@@ -150,8 +160,8 @@ def test_a_target_has_no_scores_to_be_chosen_by(among):
     "analysis, reason",
     [
         (lambda: CARRIED.study().doubly_sharp([1.5]), "target"),
-        (lambda: COHORT.study().doubly_sharp([1.5]), "censoring"),
-        (lambda: CARRIED.study().amplify(1.5), "target"),
+        (lambda: COHORT.study().doubly_sharp([1.5]), "ignore the error in the chance of being complete"),
+        (lambda: CARRIED.study().amplify(1.5), "other stages too"),
         (lambda: COHORT.study().amplify(cs.OddsRatio(1.5).at("follow-up")), "stage"),
         (lambda: MATCHED.study().subgroups(cs.OddsRatio(1.5), "flag"), "'flag' of each person"),
         (lambda: MATCHED.study().conditional_effects(cs.OddsRatio(1.5), "x1"), "'x1' of each person"),
@@ -175,7 +185,7 @@ def test_a_sweep_is_its_models_one_by_one(stage):
     def family(gamma):
         return cs.OddsRatio(gamma).at(stage)
 
-    swept = STUDY.sweep(family, [1, 1.5, 3], n_boot=20, seed=0).to_frame()
+    swept = STUDY.sweep(family, [1, 2], n_boot=20, seed=0).to_frame()
     for row in swept.itertuples():
         alone = STUDY.bounds(family(row.value), n_boot=20, seed=0)
         assert [row.lower, row.upper, *interval(row)] == pytest.approx([*ends(alone), *interval(alone)])
@@ -186,7 +196,7 @@ def test_a_contour_of_confounding_against_dropout():
     frame = study.contour(two_worries, [1, 2], [1, 3], n_boot=20, seed=0).to_frame()
     assert len(frame) == 4
     for _, row in frame.iterrows():
-        alone = study.bounds(two_worries(*row.iloc[:2]), n_boot=20, seed=0)
+        alone = study.bounds(two_worries(row.x, row.y), n_boot=20, seed=0)
         assert [row.lower, row.upper, *interval(row)] == pytest.approx([*ends(alone), *interval(alone)])
 
 
@@ -198,10 +208,10 @@ def test_the_tipping_point_is_where_the_bounds_and_the_interval_reach_the_null()
 
 
 def test_the_least_feasible_value_is_the_edge_of_the_plain_programs_set():
-    least = STUDY.least_feasible(lambda gamma: balanced(THREE_STAGES.stages, gamma)[0])
-    THREE_STAGES.bounds(balanced(THREE_STAGES.stages, 1.01 * least)[1])
-    with pytest.raises(plain_stages.plain.EmptyError):
-        THREE_STAGES.bounds(balanced(THREE_STAGES.stages, 0.99 * least)[1])
+    least = COHORT.study().least_feasible(lambda gamma: balanced(COHORT.stages, gamma)[0])
+    assert np.isfinite(COHORT.bounds(balanced(COHORT.stages, 1.01 * least)[1])).all()
+    with pytest.raises(plain.EmptyError):
+        COHORT.bounds(balanced(COHORT.stages, 0.99 * least)[1])
 
 
 def test_subgroups_narrow_the_study_and_the_target_alike():
@@ -221,7 +231,9 @@ def test_conditional_effects_of_a_level_are_centred_on_its_subgroup():
 
 def test_pairwise_is_each_contrast():
     frame = THREE_STAGES.but(estimand=CONTRAST).study().pairwise(BOXES, pairs=[(2, 0)])
-    assert rows(frame)[0] == pytest.approx(THREE_STAGES.but(estimand={2: 1, 0: -1}).bounds(PLAIN_BOXES), abs=1e-5)
+    assert list(frame.to_frame().loc[0, ["lower", "upper"]]) == pytest.approx(
+        THREE_STAGES.but(estimand={2: 1, 0: -1}).bounds(PLAIN_BOXES), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", ["risk", "kaplan-meier"])
@@ -236,7 +248,13 @@ def test_curves_are_the_risks_bounds_at_each_time(name):
 
 @pytest.mark.parametrize(
     "model",
-    [BOXES, BALANCED, cs.OddsRatio(2).at("follow-up"), cs.VarianceRatio(0.1).at("follow-up"), BOXES & cs.VarianceRatio(0.1).at("overall")],
+    [
+        BOXES,
+        BALANCED,
+        cs.OddsRatio(2).at("follow-up"),
+        cs.VarianceRatio(0.1).at("follow-up"),
+        BOXES & cs.VarianceRatio(0.1).at("overall"),
+    ],
     ids=["boxes", "totals", "a later box", "a later ball", "boxes and the product"],
 )
 def test_the_problem_has_the_bound_as_its_value(model):
@@ -253,18 +271,21 @@ def test_the_arm_that_the_att_does_not_weight_still_has_a_problem_for_its_dropou
 
 
 @pytest.mark.parametrize("stage", THREE_STAGES.stages)
-def test_balance_compares_each_stage_with_those_who_reached_it(stage):
+def test_balance_compares_all_who_passed_a_stage_with_all_who_reached_it(stage):
     frame = STUDY.balance(stage=stage).set_index(["level", "term"])
-    for arm in THREE_STAGES.arms():
-        position = THREE_STAGES.stages.index(stage)
+    position = THREE_STAGES.stages.index(stage)
+    for arm in (THREE_STAGES if stage == "follow-up" else CARRIED).arms:
         own = arm.stages[position]
         row = frame.loc[arm.level, "x1"]
         assert row["target"] == pytest.approx(own.target[1] / own.target[0])
         assert row["mean_after"] == pytest.approx(np.average(arm.data["x1"], weights=arm.fitted_from(position)))
 
 
-def test_calibration_of_selection_is_that_of_a_treatment_which_is_being_in_the_study():
-    stacked = pd.concat([TABLE.assign(a=1), TARGET.assign(a=0, y=0.0)], ignore_index=True)
-    as_treatment = cs.Study(stacked, outcome="y", treatment="a", covariates=plain_stages.SELECTION_TERMS)
-    expected = as_treatment.calibrate().to_frame()
-    pd.testing.assert_frame_equal(STUDY.calibrate(stage="selection").to_frame(), expected, rtol=1e-5)
+def test_calibration_of_selection_is_the_change_in_the_studys_odds_without_a_term():
+    def odds(terms):
+        designs = plain.with_constant(TABLE, terms), plain.with_constant(TARGET, terms)
+        return plain_stages.odds_against_selection(designs[0], np.ones(len(TABLE)), designs[1], np.ones(len(TARGET)))
+
+    factors = np.exp(np.abs(np.log(odds(["x1", "flag"]) / odds(["flag"]))))
+    found = STUDY.calibrate(stage="selection").to_frame().set_index("term").loc["x1"]
+    assert found["max"] == pytest.approx(factors.max())

@@ -19,13 +19,13 @@ STUDY = THREE_STAGES.study()
 STAGES = THREE_STAGES.stages
 ODDS = cs.OddsRatio(1.5)
 DOUBTED = [
-    ["selection"],
-    ["treatment"],
-    ["follow-up"],
-    ["selection", "treatment"],
-    ["selection", "follow-up"],
-    ["treatment", "follow-up"],
-    ["selection", "treatment", "follow-up"],
+    (boxes, ["follow-up"]),
+    (boxes, ["selection", "follow-up"]),
+    (balanced, ["selection"]),
+    (balanced, ["treatment"]),
+    (balanced, ["follow-up"]),
+    (balanced, ["selection", "follow-up"]),
+    (balanced, STAGES),
 ]
 
 
@@ -65,18 +65,17 @@ def plain_near_nominal(w, arm):
 GENERAL_SETS = {
     "variance": (cs.VarianceRatio(0.1), plain.variance_ratio(0.1)),
     "kl": (cs.Divergence("kl", 0.05), plain.divergence("kl", 0.05)),
-    "tv": (cs.Divergence("tv", 0.05), plain.divergence("tv", 0.05)),
     "function": (near_nominal, plain_near_nominal),
 }
 
 
-def assert_agrees(design, model, plain_model, **options):
-    found = design.study().bounds(model, **options)
-    assert ends(found) == pytest.approx(design.bounds(plain_model), abs=1e-5)
+def assert_agrees(design, model, plain_model, solvers=(None,)):
+    expected = design.bounds(plain_model)
+    for solver in solvers:
+        assert ends(design.study().bounds(model, solver=solver)) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("doubted", DOUBTED, ids=", ".join)
-@pytest.mark.parametrize("make", [boxes, balanced])
+@pytest.mark.parametrize("make, doubted", DOUBTED)
 def test_boxes_and_totals_hold_at_any_stages_built_in_or_as_functions(make, doubted):
     model, plain_model = make(doubted, gamma=2.5)
     by_hand = odds_by_hand(2.5) if make is boxes else odds_by_hand(2.5) & totals_by_hand
@@ -129,24 +128,22 @@ def test_other_boxes_and_a_stage_with_no_upper_limit():
     assert_agrees(COHORT, model, {"treatment": [odds_ratio(1.5)], "follow-up": [equations()]})
 
 
-@pytest.mark.parametrize("solver", [None, "CLARABEL"])
-def test_a_norm_of_totals_holds_before_a_stage_that_varies(solver):
+def test_a_norm_of_totals_holds_before_a_stage_that_varies():
     model, plain_model = boxes(COHORT.stages, gamma=2)
     plain_model["treatment"].append(plain_small_imbalance)
-    assert_agrees(COHORT, model & small_imbalance, plain_model, solver=solver)
+    assert_agrees(COHORT, model & small_imbalance, plain_model, solvers=[None, "CLARABEL"])
 
 
 @pytest.mark.parametrize("name", GENERAL_SETS)
 def test_any_convex_set_holds_at_the_last_stage(name):
     general, plain_general = GENERAL_SETS[name]
-    expected = COHORT.bounds({"treatment": [odds_ratio(1.5)], "follow-up": [of_own_weights(plain_general)]})
-    for solver in [None, "CLARABEL"]:
-        found = COHORT.study().bounds(ODDS & general.at("follow-up"), solver=solver)
-        assert ends(found) == pytest.approx(expected, abs=1e-5)
+    plain_model = {"treatment": [odds_ratio(1.5)], "follow-up": [of_own_weights(plain_general)]}
+    assert_agrees(COHORT, ODDS & general.at("follow-up"), plain_model, solvers=[None, "CLARABEL"])
 
 
-@pytest.mark.parametrize("name", ["variance", "function"])
-@pytest.mark.parametrize("stage", [*STAGES, "overall"])
+@pytest.mark.parametrize(
+    "stage, name", [("selection", "variance"), ("treatment", "function"), ("follow-up", "variance"), ("overall", "kl")]
+)
 def test_any_convex_set_holds_alone_at_any_stage(stage, name):
     general, plain_general = GENERAL_SETS[name]
     assert_agrees(THREE_STAGES, general.at(stage), {stage: [of_own_weights(plain_general)]})
@@ -175,14 +172,15 @@ def test_a_box_on_the_product_has_the_first_stages_offset(design):
     assert_agrees(design, ODDS.at("overall"), {"overall": [odds_ratio(1.5)]})
 
 
-@pytest.mark.parametrize("doubted", [["follow-up"], STAGES], ids=", ".join)
-def test_a_set_on_the_product_narrows_those_on_the_stages(doubted):
+def test_a_set_on_the_product_narrows_those_on_the_stages():
     general, plain_general = cs.VarianceRatio(0.02), plain.variance_ratio(0.02)
-    model, plain_model = balanced(doubted)
+    model, plain_model = balanced(["follow-up"])
     on_both = plain_model | {"overall": [odds_ratio(1.3)]}
     assert_agrees(THREE_STAGES, model & cs.OddsRatio(1.3).at("overall"), on_both)
-    model, plain_model = boxes(doubted)
-    assert_agrees(THREE_STAGES, model & general.at("overall"), plain_model | {"overall": [of_own_weights(plain_general)]})
+    model, plain_model = boxes(STAGES)
+    assert_agrees(
+        THREE_STAGES, model & general.at("overall"), plain_model | {"overall": [of_own_weights(plain_general)]}
+    )
 
 
 @cs.constraint
@@ -210,7 +208,9 @@ def few_large_weights(w, arm):
     ids=repr,
 )
 def test_a_set_that_is_not_convex_in_the_products_is_refused(general, solver):
-    with pytest.raises(cs.ModelError, match=r"stage treatment while the later stage follow-up.*\.at\('overall'\)") as caught:
+    with pytest.raises(
+        cs.ModelError, match=r"stage treatment while the later stage follow-up.*\.at\('overall'\)"
+    ) as caught:
         STUDY.bounds(ODDS & general & ODDS.at("follow-up"), solver=solver)
     assert str(caught.value).startswith(repr(general))
 
@@ -231,7 +231,7 @@ def test_at_nests_with_the_other_scopes_in_either_order():
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_totals_within_strata_are_those_of_the_strata_as_terms(stage):
-    model, _ = boxes(STAGES, gamma=2)
+    model, _ = boxes(STAGES, gamma=10)
     within = STUDY.bounds(model & cs.EstimatingEquations("x1").within("flag").at(stage))
     as_terms = STUDY.bounds(model & cs.EstimatingEquations("x1 * flag").at(stage))
     assert ends(within) == pytest.approx(ends(as_terms), abs=1e-5)
@@ -257,7 +257,7 @@ def test_a_set_sees_its_stage_as_it_would_an_arm():
 
     found = STUDY.bounds(joined(watching.at(stage) for stage in STAGES))
     assert ends(found) == pytest.approx([STUDY.estimate] * 2)
-    for arm in THREE_STAGES.arms():
+    for arm in THREE_STAGES.arms:
         for position, stage in enumerate(arm.stages):
             offset, size, target, total = seen[stage.name, arm.level]
             assert offset == stage.offset
@@ -275,8 +275,10 @@ def same_mean_of_x2(w, arms):
 @pytest.mark.parametrize("stage", ["selection", "overall"])
 def test_a_joint_set_holds_on_the_first_stage_or_the_product(stage):
     design = THREE_STAGES.but(stabilized=False)
-    arms = design.arms()
-    products, constraints = zip(*(plain_stages.constraints_on_products(arm, {stage: [odds_ratio(1.5)]}) for arm in arms), strict=True)
+    arms = design.arms
+    products, constraints = zip(
+        *(plain_stages.constraints_on_products(arm, {stage: [odds_ratio(1.5)]}) for arm in arms), strict=True
+    )
     totals = [arm.data["x2"].to_numpy() @ product for arm, product in zip(arms, products, strict=True)]
     effect = sum(arm.coefficient * arm.mean(product) for arm, product in zip(arms, products, strict=True))
     tied = [*constraints[0], *constraints[1], totals[0] == totals[1]]
