@@ -294,7 +294,9 @@ def arms(table, loss=None, target=None, target_weights=None, query=None, values=
         stages = [] if selection is None else [selection.part(inside)]
         if one.weighted and not is_volunteers:
             stages.append(Stage("treatment", one.nominal, one.offset, one.design, reached @ design))
-        predicted = plain._predictions(outcome_model if one.weighted else None, design, outcome, inside & is_complete, mass)
+        predicted = plain._predictions(
+            outcome_model if one.weighted else None, design, outcome, inside & is_complete, mass
+        )
         arm = Arm(
             stages=stages,
             values=(outcome - predicted)[inside],
