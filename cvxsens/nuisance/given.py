@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from cvxsens.arrays import Floats
 from cvxsens.data.draws import Draws, Group
 from cvxsens.data.sample import Sample
 from cvxsens.errors import DataError, ModelError, argument
