@@ -13,7 +13,7 @@ import pandas as pd
 
 from cvxsens.arrays import Bools, Ints
 from cvxsens.data.binding import unmarked
-from cvxsens.data.columns import plain_label
+from cvxsens.data.columns import clean, plain_label
 from cvxsens.data.factors import Factor
 from cvxsens.data.limits import MOST_PERIODS
 from cvxsens.data.operators import Value
@@ -72,8 +72,10 @@ class LongTable(Table):
         self._require_every_period(time_column)
 
     def __contains__(self, name: object) -> bool:
-        is_lag = isinstance(name, Hashable) and name in self.lags
-        return super().__contains__(name) or is_lag or self._as_lag_of_a_column(name) is not None
+        return super().__contains__(name) or self.is_lag(name)
+
+    def is_lag(self, name: object) -> bool:
+        return (isinstance(name, Hashable) and name in self.lags) or self._as_lag_of_a_column(name) is not None
 
     def _as_lag_of_a_column(self, name: object) -> tuple[str, int] | None:
         """The column and the number of periods in a name such as "lag(x, 2)", which is read where no code is run."""
@@ -173,6 +175,8 @@ def _people(table: Table, name: Hashable) -> tuple[Ints, pd.Index]:
 def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
     """Each row's period, and the distinct times in order."""
     times = table.column(name)
+    if isinstance(times.dtype, pd.CategoricalDtype) and not times.cat.ordered:
+        times = clean(times.astype(times.cat.categories.dtype))  # Such categories may be listed in any order.
     if not _has_order(times):
         raise DataError(
             f"The panel's time {name!r} holds labels, which have no order. Number the periods"
@@ -194,7 +198,7 @@ def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
 
 def _has_order(times: pd.Series) -> bool:
     if isinstance(times.dtype, pd.CategoricalDtype):
-        return bool(times.cat.ordered) or pd.api.types.is_numeric_dtype(times.cat.categories)
+        return bool(times.cat.ordered)
     kind = pd.api.types.infer_dtype(times)
     if kind == "string":
         return bool(times.drop_duplicates().str.fullmatch(_DATE).all())
