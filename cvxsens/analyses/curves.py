@@ -79,8 +79,6 @@ def _for_whom(arms: Arms) -> str:
         words += f" under {'each' if len(arms.groups) > 1 else 'one'} strategy for {roles.labels(roles.treatment)}"
     elif roles.treatment is not None:
         which = "each level" if len(arms.groups) == len(arms.sample.levels) else "chosen levels"
-        if roles.panel is not None:
-            which = "each strategy"
         words += f" under {which} of {roles.labels(roles.treatment)}"
     unweighted = [group for group in arms.groups if not group.weighted]
     if unweighted and arms.sample.has_several_arms:

@@ -184,7 +184,10 @@ def population_of(among: Among, sample: Sample) -> Population:
         fault = argument("among", python="among") + f" reads {query.text!r} as a query on the columns."
         raise ModelError(fault + " Use " + overlap + " or " + trimmed + ".", argument="among")
     sample.require_pretreatment(columns, "among")
-    narrowed = population.narrowed(query.rows(sample), f"where {sample.roles.labels(query.text)}")
+    words = f"where {sample.roles.labels(query.text)}"
+    if sample.roles.panel is not None:
+        words += " in the first period"
+    narrowed = population.narrowed(query.rows(sample), words)
     return replace(narrowed, variables=query.variables)
 
 

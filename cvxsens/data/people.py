@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
 from cvxsens.arrays import Bools
 from cvxsens.data.panel_rows import PanelRows
 from cvxsens.data.sample import Sample
+from cvxsens.errors import DataError
 
 
 class People(Sample):
@@ -59,6 +61,16 @@ class People(Sample):
 
     def is_in_arm(self, code: int) -> Bools:
         return self.rows.has_followed[code, self.last_rows]
+
+    def refuse_periods(self, columns: Iterable[Hashable], subject: str) -> None:
+        assert self.roles.panel is not None
+        for name in columns:
+            if name == self.roles.panel[1] or self.rows.table.is_lag(name):
+                raise DataError(
+                    f"{subject} is about whole people, so it reads their first rows, where {name!r} is the same for "
+                    "everyone. Use what is known at the start. To analyse fewer periods, drop the later rows.",
+                    columns=[name],
+                )
 
     def up_to(self, horizon: float) -> People:
         """The same people, as far as they are known by an earlier horizon."""

@@ -82,6 +82,7 @@ class Query:
     def rows(self, sample: Sample) -> Bools:
         """Which observations meet it; at least one must. Those missing a `needed` value do not; callers refuse them."""
         table = sample.table
+        sample.refuse_periods(self.columns(table), f"The query {self.text!r}")
         gaps = table.missing(self.needed_columns(table))
         is_known = ~in_any(gaps, len(table))
         matches = np.zeros(len(table), bool)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -255,8 +255,12 @@ class Sample:
                     fault += f" A period may read only its earlier values, as lag({columns[0]})."
                 raise DataError(fault, columns=columns)
 
-    def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = PICKED_LATER) -> None:
+    def refuse_periods(self, columns: Iterable[Hashable], subject: str) -> None:
+        """Refuse the columns that tell a panel's periods apart, if an observation is a whole person."""
+
+    def require_pretreatment(self, columns: Collection[Hashable], name: str, why: str = PICKED_LATER) -> None:
         """Refuse the columns that the argument ``name`` reads, if the treatment may affect any of them."""
+        self.refuse_periods(columns, argument(name, python=name))
         affected = [column for column in columns if column in self.after_treatment]
         if not affected:
             return

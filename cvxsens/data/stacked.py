@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -92,9 +92,8 @@ class StackedSample(Sample):
     def frame(self) -> Frame:
         return self.study.frame
 
-    def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = PICKED_LATER) -> None:
+    def require_pretreatment(self, columns: Collection[Hashable], name: str, why: str = PICKED_LATER) -> None:
         """The target must have the columns too."""
-        columns = list(columns)
         super().require_pretreatment(columns, name, why)
         self._require_columns(columns)
 
@@ -179,8 +178,7 @@ class StackedMeans(StackedSample):
     def has_individuals(self) -> bool:
         return False
 
-    def require_pretreatment(self, columns: Iterable[Hashable], name: str, why: str = PICKED_LATER) -> None:
-        columns = list(columns)
+    def require_pretreatment(self, columns: Collection[Hashable], name: str, why: str = PICKED_LATER) -> None:
         if columns:
             raise DataError(
                 f"{name} reads {listing(map(repr, columns))} of each person in the target, and only the target's means "
