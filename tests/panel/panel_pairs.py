@@ -1,6 +1,7 @@
 """Panels, each as a study and as the arms of the plain program."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import plain_panel
@@ -15,7 +16,7 @@ TIMED = plain_panel.simulate(2, n=300, loss=0.1, hazard=0.15)
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``rules`` maps each strategy to its coefficient. Only the library's study takes the ``extras``."""
+    """``rules`` maps each strategy to its coefficient."""
 
     table: object
     rules: dict = field(default_factory=lambda: {1: 1.0, 0: -1.0})
@@ -25,7 +26,6 @@ class Design:
     given: str = None
     never_stops: bool = False
     stabilized: bool = True
-    extras: dict = field(default_factory=dict)
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -51,7 +51,7 @@ class Design:
             settings["estimand"] = cs.Policy(*rules[:1], against=rules[1] if rules[1:] else None)
         elif list(self.rules) != [1, 0]:
             settings["estimand"] = cs.Contrast(self.rules)
-        return cs.Study(changes.pop("table", self.table), **settings | self.extras | changes)
+        return cs.Study(changes.pop("table", self.table), **settings | changes)
 
     @property
     def _cause(self):
@@ -70,6 +70,7 @@ class Design:
         rows["mass"] = 1.0 if self.survey is None else rows[self.survey]
         return plain_panel.with_chances(rows, given=self.given, never_stops=self.never_stops)
 
+    @cached_property
     def arms(self):
         rows = self.rows()
         if self.query is not None:
@@ -80,16 +81,25 @@ class Design:
         ]
 
     def estimate(self):
-        return plain_stages.estimate(self.arms())
+        return plain_stages.estimate(self.arms)
 
     def bounds(self, sets, extremes=plain_stages.extreme_means):
-        return sum(plain_stages.bounds([arm], plain_panel.in_each_period(arm, sets), extremes) for arm in self.arms())
+        return sum(plain_stages.bounds([arm], plain_panel.in_each_period(arm, sets), extremes) for arm in self.arms)
 
 
+def ends(bounds):
+    return [bounds.lower, bounds.upper]
+
+
+def text_of(result):
+    return " ".join(str(result).split())
+
+
+COHORT = Design(LOSSY)
 RISK = Design(TIMED, statistic=cs.Risk(3))
 DESIGNS = {
     "final outcome": Design(FINAL),
-    "loss": Design(LOSSY),
+    "loss": COHORT,
     "risk": RISK,
     "horizon inside a period": RISK.but(statistic=cs.Risk(2.5)),
     "competing causes": RISK.but(statistic=cs.Risk(3, cause=1)),

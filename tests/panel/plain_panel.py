@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import statsmodels.api as sm
-from plain_stages import Arm, Stage
+from plain_stages import Arm, Stage, box, equations, extreme_means, odds_limits, odds_ratio
 from scipy import special
 
 TREATMENT_TERMS = ["x", "v", "a_before"]
@@ -91,6 +91,7 @@ def arm(rows, rule, values, terms=TREATMENT_TERMS, censoring=FOLLOW_UP_TERMS, **
     follows = rows["a"] == (rows.eval(rule) if isinstance(rule, str) else rule)
     has_followed = follows.groupby(rows["id"]).cummin()
     had_followed = has_followed.groupby(rows["id"]).shift(fill_value=True)
+    is_settled = follows & (rows["of_treatment"] == 1)
     last = rows[~rows["id"].duplicated(keep="last") & has_followed & ~rows["lost"]]
 
     def stage(kind, t, reached, chance, names):
@@ -102,7 +103,7 @@ def arm(rows, rule, values, terms=TREATMENT_TERMS, censoring=FOLLOW_UP_TERMS, **
 
     stages = []
     for t in sorted(set(rows["t"])):
-        stages.append(stage("treatment", t, had_followed, "of_treatment", terms))
+        stages.append(stage("treatment", t, had_followed & ~is_settled, "of_treatment", terms))
         if rows["lost"].any():
             stages.append(stage("follow-up", t, has_followed & rows["at_risk"], "of_staying", censoring))
     size = rows.groupby("id")["mass"].first().sum()
@@ -116,20 +117,63 @@ def in_each_period(arm, sets):
     return {name: stated for name, stated in model.items() if stated}
 
 
+def risk_ratio(gamma):
+    """Those who did not go through a stage keep the weight 1."""
+
+    def limits(stage, arm):
+        factor = np.where(stage.design[:, 0] == 1, gamma, 1.0)
+        return np.maximum(stage.fitted / factor, 1), stage.fitted * factor
+
+    return box(limits)
+
+
+def quantile_balancing_bounds(arm, gamma):
+    """The arm's least and greatest mean, with quantile balancing at each stage of treatment."""
+    return np.array([extreme_means(arm, _quantile_balancing(arm, gamma, sign), [sign])[0] for sign in (-1, 1)])
+
+
+def _quantile_balancing(arm, gamma, sign):
+    level = gamma / (1 + gamma) if sign > 0 else 1 / (1 + gamma)
+    quantiles = {}
+
+    def extreme_weights(stage, values):
+        if stage.name not in quantiles:
+            return stage.fitted
+        low, high = odds_limits(stage, gamma)
+        return np.where(sign * (values - quantiles[stage.name]) > 1e-7, high, low)
+
+    mass = arm.sample_weights
+    for stage in reversed(arm.stages):
+        if stage.name[0] == "treatment":
+            quantiles[stage.name] = plain.quantile_regression(stage.design, arm.values, mass, level)
+        mass = mass * extreme_weights(stage, arm.values)
+
+    def transformed(values, stages):
+        """The function ``h`` after these stages, at some values of the outcome."""
+        if not stages:
+            return values
+        *earlier, stage = stages
+        at_kink = transformed(quantiles[stage.name], earlier) if stage.name in quantiles else 0.0
+        return extreme_weights(stage, values) * (transformed(values, earlier) - at_kink)
+
+    def terms(stage, arm):
+        names = [other.name for other in arm.stages]
+        balanced = transformed(quantiles[stage.name], arm.stages[: names.index(stage.name)])
+        return np.column_stack([stage.design[:, 0], balanced])
+
+    return {name: [odds_ratio(gamma), equations(terms, "nominal")] for name in quantiles}
+
+
 def weighted_kaplan_meier(rows, rule, times):
     """The risk by each time, with each row censored once it departs from the rule, and weighted by its history."""
     follows = rows["a"] == (rows.eval(rule) if isinstance(rule, str) else rule)
     stayed_before = rows.groupby("id")["of_staying"].shift(fill_value=1)
     weights = rows["mass"] / (rows["of_treatment"] * stayed_before).groupby(rows["id"]).cumprod()
     rows = rows.assign(weight=weights)[follows.groupby(rows["id"]).cummin()]
-    events = rows[rows["event"] == 1]
-    event_times = np.unique(events["stop"])
-    hazards = [
-        events["weight"][events["stop"] == time].sum()
-        / rows["weight"][(rows["t"] < time) & (rows["stop"] >= time)].sum()
-        for time in event_times
-    ]
-    return np.array([1 - np.prod(1 - np.array(hazards)[event_times <= time]) for time in times])
+    start, stop, weights = rows[["t", "stop", "weight"]].to_numpy().T
+    events = rows[rows["event"] == 1].groupby("stop")["weight"].sum()
+    hazards = events / [weights[(start < time) & (stop >= time)].sum() for time in events.index]
+    return np.array([1 - (1 - hazards[hazards.index <= time]).prod() for time in times])
 
 
 def resample(table, seed, b, cluster="id"):
