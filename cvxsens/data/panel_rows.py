@@ -217,6 +217,7 @@ class PanelRows(Sample):
     @cached_property
     def _is_undecided(self) -> Bools:
         """The rows that end with no event before the horizon."""
+        assert self.horizon is not None
         return (self.events == 0) & (self.outcome < self.horizon)
 
     @cached_property

@@ -110,8 +110,8 @@ def simulate_panel(
 def _complete_histories(rng: np.random.Generator, n: int, n_periods: int, gamma: float) -> pd.DataFrame:
     """Everyone's rows in every period, as if no one left."""
     age = _MEAN_AGE + _AGE_DEVIATION * rng.standard_normal(n)
-    unwell = np.zeros(n, np.int64)
-    treated = np.zeros(n, np.int64)
+    unwell: Ints = np.zeros(n, np.int64)
+    treated: Ints = np.zeros(n, np.int64)
     periods = []
     for period in range(n_periods):
         unwell = draw_binary(rng, _chance_unwell(age, was_unwell=unwell, was_treated=treated))
