@@ -823,7 +823,7 @@ class Study(Printable):
         >>> study.calibrate(by="column").to_frame().nlargest(1, "p95")["term"].item()
         'smokeintensity'
         >>> study.calibrate(cs.OddsRatio, by="column").to_frame().nlargest(1, "gamma")["term"].item()
-        'age'
+        'sex'
         """
         by = arguments.choice("by", by, ("term", "column"))
         stage = chosen_stage(stage, self._arms.sample)

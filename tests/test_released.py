@@ -121,12 +121,20 @@ def assert_keeps(now, then, path=""):
 
 def test_every_released_call_still_fits():
     now = public_names()
-    for name, parameters in recorded("names.json").items():
+    for name, recorded_parameters in recorded("names.json").items():
         assert name in now
-        by_place = [each for each in parameters if each[1].startswith("POSITIONAL")]
-        assert now[name][: len(by_place)] == by_place, name
-        assert all(each in now[name] for each in parameters), name
-        assert all(each in parameters or each[2] is not None or each[1].startswith("VAR") for each in now[name]), name
+        then = [parameter for parameter in recorded_parameters if parameter[0] != "same"]
+        if then != recorded_parameters:  # A method's **same is spelt out as the options of bounds.
+            then += now["Study.bounds"][2:]
+        # A parameter that had no default may have gained one.
+        required = {parameter for parameter, _, default in then if default is None}
+        current = [
+            [parameter, kind, None if parameter in required else default] for parameter, kind, default in now[name]
+        ]
+        by_place = [each for each in then if each[1].startswith("POSITIONAL")]
+        assert current[: len(by_place)] == by_place, name
+        assert all(each in current for each in then), name
+        assert all(each in then or each[2] is not None or each[1].startswith("VAR") for each in current), name
 
 
 def test_released_programs_give_their_numbers_in_their_columns():

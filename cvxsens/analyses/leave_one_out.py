@@ -7,16 +7,19 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial, reduce
 
+from cvxsens.analyses.methods import model_in_words
 from cvxsens.analyses.tables import Comparison, Models, table_fields
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.stage import OVERALL
 from cvxsens.endpoints.solving import solve_model
-from cvxsens.errors import ModelError
+from cvxsens.errors import ModelError, UnboundedError, warned
 from cvxsens.intervals.options import Options
 from cvxsens.models.base import ConstraintSet, as_set, name_of
 from cvxsens.models.scoped import scoped_sets
+from cvxsens.results.interval import Interval, tabulated
 from cvxsens.results.table import BoundsTable
+from cvxsens.solve.solution import Status
 
 _METHOD = "To show which assumption drives the bounds, we repeated the analysis without each of them in turn."
 _STAGE_AS_FITTED = (
@@ -32,33 +35,37 @@ def leave_one_out(model: ConstraintSet, arms: Arms, estimand: Estimand, options:
         raise ModelError(
             f"Leaving out each set needs a model of two or more, and {name_of(model)} is one. Join it with another."
         )
-    names = ["whole model"]
-    models = [model]
-    for place, left_out in enumerate(sets):
-        names.append(f"without {name_of(left_out)}")
-        models.append(reduce(operator.and_, sets[:place] + sets[place + 1 :]))
-    rows = Models(names, [partial(as_set, one) for one in models])
-    try:
-        fields = table_fields(rows, arms, [Comparison(estimand, {})], options)
-    except ModelError:
-        _name_the_row_at_fault(rows, arms, estimand, options)
-        raise
+    names = ["whole model", *(f"without {name_of(left_out)}" for left_out in sets)]
+    models = [model, *(reduce(operator.and_, sets[:place] + sets[place + 1 :]) for place in range(len(sets)))]
+    errors = {row: _refusal(models[row], arms, estimand, options) for row in range(1, len(models))}
+    refused = {row: error for row, error in errors.items() if error is not None}
+    kept = [row for row in range(len(models)) if row not in refused]
+    rows = Models([names[row] for row in kept], [partial(as_set, models[row]) for row in kept])
+    fields = table_fields(rows, arms, [Comparison(estimand, {})], options)
 
+    figures = fields["_frame"].to_dict("records")
+    intervals = list(fields["_resampled"])
     context = fields["_context"]
-    notes = context.notes
+    notes = list(context.notes)
+    for row, error in refused.items():
+        status = Status.UNBOUNDED if isinstance(error, UnboundedError) else Status.FAILED
+        figures.insert(row, {"value": names[row], "status": str(status), "solver": "", "model": name_of(models[row])})
+        intervals.insert(row, Interval.unsolved(options.n_boot, options.level))
+        notes += warned([f"{names[row]}: " + str(error)])
     sets_by_stage = Counter(one.stage_kind(arms.sample) for one in scoped)
     if any(count == 1 and kind != OVERALL for kind, count in sets_by_stage.items()):
-        notes = (*notes, _STAGE_AS_FITTED)
-    fields["_context"] = replace(context, notes=notes, methods=context.methods.followed_by(_METHOD))
-    return BoundsTable(**fields, _do_names_explain_rows=True)
+        notes.append(_STAGE_AS_FITTED)
+
+    in_words = {name_of(one): model_in_words(scoped_sets(one), arms.sample) for one in models}
+    methods = context.methods.followed_by(_METHOD)
+    fields["_context"] = replace(context, notes=tuple(notes), models=in_words, methods=methods)
+    return BoundsTable(**fields | tabulated(figures, intervals), _do_names_explain_rows=True)
 
 
-def _name_the_row_at_fault(rows: Models, arms: Arms, estimand: Estimand, options: Options) -> None:
-    """The user never wrote the smaller models, so an error about one must say which it is."""
-    (_, make_whole), *smaller = rows.items()
-    solve_model(make_whole, arms, estimand, options.choice)
-    for name, make in smaller:
-        try:
-            solve_model(make, arms, estimand, options.choice)
-        except ModelError as error:
-            raise ModelError(f"The model {name} cannot be solved, so compare the others. " + str(error)) from None
+def _refusal(model: ConstraintSet, arms: Arms, estimand: Estimand, options: Options) -> ModelError | None:
+    """The user never wrote the smaller models, so one that cannot be stated is a row and not an error."""
+    try:
+        solve_model(lambda: model, arms, estimand, options.choice)
+    except ModelError as error:
+        return error
+    return None

@@ -136,7 +136,7 @@ class Context:
             facts.append((arm.name, arm.text()))
             facts += [("", period.text()) for period in arm.periods]
         facts += more
-        return Report(self.estimand, answer, grid, facts, self.notes)
+        return Report(self.estimand, answer, grid, facts, self.notes, self.glossary)
 
     def estimate_line(self, digits: int | None, alongside: Sequence[float] = ()) -> list[Line]:
         """The estimate's line, in the same format as the figures ``alongside`` it. It is left out if there is none."""
@@ -211,7 +211,7 @@ class Result(Printable):
         return [("Assuming", stated(assumption)) for assumption in self._assumptions()]
 
     def _glossary(self) -> dict[str, str]:
-        glossary = dict(self._context.glossary)
+        glossary = {}
         for name, model in self._context.models.items():
             for assumption in model:
                 glossary[assumption.name] = assumption.short

@@ -53,6 +53,12 @@ class Interval:
     methods: dict[str, str] = field(default_factory=dict)
     """What each correction does, by its name."""
 
+    @classmethod
+    def unsolved(cls, n_boot: int, confidence: float) -> Interval:
+        """For a model that could not be stated."""
+        missing = np.full((n_boot, 2), np.nan)
+        return cls(missing, missing, np.full(n_boot, Status.FAILED), confidence)
+
     def against(self, other: Interval, gap: Callable[[Floats, Floats], Floats]) -> Interval:
         """The interval for the gap between two effects, from the same resamples."""
         return Interval(

@@ -96,7 +96,7 @@ def _layout(grid: Grid) -> _Layout:
     others = sum(widths) - widest_label
     size = _largest_size(others + min(widest_label, _WRAPPED_WIDTH))
     capacity = _CHARACTERS_IN_A_LINE[size]
-    share = max(1 - others / capacity - 0.03, 0.15)
+    share = max(1 - others / capacity - 0.05, 0.15)
     if grid.labels > 0 and sum(widths) > capacity and widest_label > share * capacity:
         return _Layout(size, widths.index(widest_label), share)
     return _Layout(size)

@@ -54,8 +54,9 @@ def of_family(models: Sequence[Model], parameters: Mapping[str, Floats]) -> Mode
         if title is None or statement is None:
             general += dict.fromkeys(versions)
         else:
-            is_fixed = len({version.setting for version in versions}) == 1
-            setting = versions[0].setting if is_fixed else ""
+            setting = general_text([version.setting for version in versions], symbols) or ""
+            if len(set(setting.split(" = "))) == 1:  # "Γ = Γ" says nothing.
+                setting = ""
             general.append(replace(versions[-1], title=title, statement=statement, setting=setting))
     return tuple(general)
 

@@ -26,7 +26,9 @@ def in_words(report: Report, glossary: Mapping[str, str], parameters: Iterable[s
     """A parameter may be named by an ordinary word, so outside the answer and the headings only "name =" is one."""
     symbols = {parameter: symbol_of(parameter) for parameter in parameters}
     with_symbols = translator(symbols)
-    worded = translator({**glossary, **{f"{name} =": f"{symbol} =" for name, symbol in symbols.items()}})
+    worded = translator(
+        {**report.glossary, **glossary, **{f"{name} =": f"{symbol} =" for name, symbol in symbols.items()}}
+    )
     grid = report.grid
     if grid is not None:
         rows = [list(map(worded, row)) for row in grid.rows]

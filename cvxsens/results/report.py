@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from html import escape
 
 _WIDTH = 100
@@ -46,6 +46,8 @@ class Report:
     grid: Grid | None
     facts: Sequence[Line]
     notes: Sequence[str]
+    glossary: Mapping[str, str] = field(default_factory=dict)
+    """For a paper, the words for any code among the facts."""
 
     def text(self) -> str:
         indents = [len(label) + 2 for label, _ in [*self.answer, *self.facts]]

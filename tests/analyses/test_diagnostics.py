@@ -47,7 +47,7 @@ def test_the_reference_cell_of_an_interaction_is_checked():
     site = np.resize(list("abc"), 3000)
     old = np.arange(3000) % 2 == 1
     study, gap = unweighted_study((site == "a") & ~old, "site * old", site=site, old=old)
-    assert f"large for site = a:old = False ({gap:.2f})" in study.bounds(BOX).notes[0]
+    assert f"large for site = a × old = False ({gap:.2f})" in study.bounds(BOX).notes[0]
     assert len(plotted_rows(study)[0]) == 3 + 1 + 6
 
 

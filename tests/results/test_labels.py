@@ -105,10 +105,10 @@ def test_only_a_built_in_parameter_gets_the_built_in_meaning():
     [
         (
             lambda lam, delta: cs.OddsRatio(lam) & cs.RiskRatio(lam) & Shift(2 * delta),
-            "RiskRatio(lam) & Shift(delta=2.0 to 4.0)",
+            "model (Γ = lam) and our own constraint “shift” with delta = 2 to 4",
         ),
-        (lambda a, b: cs.OddsRatio(a).on(1) & cs.OddsRatio(b).on(0), "OddsRatio(a).on(1) & OddsRatio(b).on(0)"),
-        (lambda a, b: cs.OddsRatio(a) & cs.RiskRatio(2) & Shift(b), "(gamma) & RiskRatio(2) & Shift(delta=delta)"),
+        (lambda a, b: cs.OddsRatio(a).on(1) & cs.OddsRatio(b).on(0), "in the arm _z = 1 (Γ = a) and the marginal"),
+        (lambda a, b: cs.OddsRatio(a) & cs.RiskRatio(2) & Shift(b), "model, the risk-ratio sensitivity model (Γ = 2)"),
     ],
 )
 def test_a_contours_title_fixes_only_what_is_fixed(family, name):
