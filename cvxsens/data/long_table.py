@@ -22,9 +22,9 @@ from cvxsens.data.table import Table, in_any
 from cvxsens.errors import DataError, listing, python_only
 
 _BEFORE_THE_FIRST = "(none)"
-_LAG_OF_A_COLUMN = re.compile(r"lag\((?P<column>[^(),]+)(, ?(?P<n_periods>[1-9]\d*))?\)")
-_DATE = r"\d{4}-\d\d-\d\d"
-"""Text in this form sorts as its dates do."""
+LAG_OF_A_COLUMN = re.compile(r"lag\((?P<column>[^(),]+)(, ?(?P<n_periods>[1-9]\d*))?\)")
+_DATE_FORM = re.compile(r"0000[-/]00([-/]00([ T]00:00(:00)?)?)?")
+"""Text with one of these forms, where 0 is any digit, sorts as its dates do."""
 IF_WIDE = (
     " A panel has one row for each person and period. If the table is wide, with a column for each period, reshape it"
     + python_only(" with pandas.wide_to_long")
@@ -79,7 +79,7 @@ class LongTable(Table):
 
     def _as_lag_of_a_column(self, name: object) -> tuple[str, int] | None:
         """The column and the number of periods in a name such as "lag(x, 2)", which is read where no code is run."""
-        match = _LAG_OF_A_COLUMN.fullmatch(name) if isinstance(name, str) else None
+        match = LAG_OF_A_COLUMN.fullmatch(name) if isinstance(name, str) else None
         if match is None or super().__contains__(name) or not super().__contains__(match["column"]):
             return None
         return match["column"], int(match["n_periods"] or 1)
@@ -179,7 +179,8 @@ def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
         times = clean(times.astype(times.cat.categories.dtype))  # Such categories may be listed in any order.
     if not _has_order(times):
         raise DataError(
-            f"The panel's time {name!r} holds labels, which have no order. Number the periods"
+            f"The panel's time {name!r} holds text, such as {times.iloc[0]!r}, whose order is not known. Number the "
+            "periods, or write every date in the form 2020-01-31"
             + python_only(", or make the column an ordered category")
             + ".",
             argument="panel",
@@ -201,7 +202,8 @@ def _has_order(times: pd.Series) -> bool:
         return bool(times.cat.ordered)
     kind = pd.api.types.infer_dtype(times)
     if kind == "string":
-        return bool(times.drop_duplicates().str.fullmatch(_DATE).all())
+        form, *other_forms = {re.sub(r"[0-9]", "0", text) for text in times.unique()}
+        return not other_forms and _DATE_FORM.fullmatch(form) is not None
     return times.dtype.kind in "fmM" or kind in ("date", "datetime", "period")
 
 
