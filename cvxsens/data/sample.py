@@ -196,9 +196,12 @@ class Sample:
             _warn_of_times_without_events(bound.outcome, bound.event, table)
         keeps_non_respondents = self.roles.treatment is None
         keeps_dropouts = bound.censoring is not None and bound.event is None
+        could_weight_dropouts = False
         if not keeps_non_respondents and not keeps_dropouts:
-            gaps = merged([bound.gaps_in_outcome(table), gaps])
-        complete = complete_cases(table, gaps, drop_missing)
+            gaps_in_outcome = bound.gaps_in_outcome(table)
+            could_weight_dropouts = bool(gaps_in_outcome) and bound.event is None
+            gaps = merged([gaps_in_outcome, gaps])
+        complete = complete_cases(table, gaps, drop_missing, could_weight_dropouts)
         weights = read_sample_weights(complete, self.roles.sample_weights)
         has_weight = (weights > 0) & ~_has_no_given_weight(complete, self.roles, bound)
         self.table = complete.where(has_weight)
@@ -392,7 +395,7 @@ def _describe(counts: dict[Hashable, int]) -> str:
     return listing((f"{name} ({count:,})" for name, count in counts.items()), 50)
 
 
-def complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
+def complete_cases(table: Table, gaps: Gaps, drop: bool, could_weight_dropouts: bool = False) -> Table:
     if not gaps:
         return table
     is_incomplete = in_any(gaps, len(table))
@@ -404,9 +407,11 @@ def complete_cases(table: Table, gaps: Gaps, drop: bool) -> Table:
             columns=gaps,
         )
     if not drop:
+        remedy = "Pass " + argument("missing", "drop") + " to analyse the complete ones, or fill the values in."
+        if could_weight_dropouts:
+            remedy += " To weight for the missing outcomes, name what they depend on in " + argument("censoring") + "."
         raise DataError(
-            f"{is_incomplete.sum():,} of {len(table):,} observations have missing values: {counts}. "
-            "Pass " + argument("missing", "drop") + " to analyse the complete ones, or fill the values in.",
+            f"{is_incomplete.sum():,} of {len(table):,} observations have missing values: {counts}. " + remedy,
             argument="missing",
             columns=gaps,
         )

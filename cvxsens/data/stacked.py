@@ -152,7 +152,8 @@ class StackedSample(Sample):
                 levels = levels_of(only_in_target)
                 return (
                     f"Only the target has {name} = {listing(map(repr, levels), 4)}, so no one in the study can stand "
-                    f"for those people. {remedy} {suggestion(levels[0], in_study)}"
+                    f"for those people. {remedy} If only the codes differ, use the study's. "
+                    + suggestion(levels[0], in_study)
                 )
         return (
             f"The target has a combination of {listing(map(repr, columns))} that the study lacks, so no weights can "
@@ -188,8 +189,8 @@ class StackedMeans(StackedSample):
     def require_pretreatment(self, columns: Collection[Hashable], name: str, why: str = PICKED_LATER) -> None:
         if columns:
             raise DataError(
-                f"{name} reads {listing(map(repr, columns))} of each person in the target, and only the target's means "
-                "are known. Give the target as a table.",
+                f"The analysis reads {listing(map(repr, columns))} of each person in the target, and only the target's "
+                "means are known. Give the target as a table.",
                 argument=name,
             )
 
