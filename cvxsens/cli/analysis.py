@@ -90,8 +90,8 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
 
 def _without_tables(study: cs.Study, family: Family, flags: Namespace) -> Findings:
     """The results that need no resamples. They come first, so that a refusal costs no bootstrap."""
-    if flags.propensity_plot and family.stage is None:
-        study.propensity  # noqa: B018
+    if flags.propensity_plot:
+        _try_plot_of_scores(study, family.stage)
     calibration = study.calibrate(by="column", stage=family.stage) if flags.calibrate else None
     worst_case = None
     if flags.binding or flags.worst_case_plot:
@@ -107,6 +107,13 @@ def _without_tables(study: cs.Study, family: Family, flags: Namespace) -> Findin
         worst_case=worst_case,
         wants_binding=flags.binding,
     )
+
+
+def _try_plot_of_scores(study: cs.Study, stage: str | None) -> None:
+    """Raise now if the stage has no scores to draw. The figure is thrown away."""
+    from matplotlib.figure import Figure
+
+    study.plot_propensity(Figure().subplots(), stage=stage)
 
 
 def _swept(findings: Findings, family: Family, flags: Namespace) -> Findings:

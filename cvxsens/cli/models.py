@@ -21,11 +21,11 @@ MODELS: dict[str, Callable[[float, Namespace], cs.ConstraintSet]] = {
     "divergence": lambda radius, flags: cs.Divergence(flags.divergence_kind or "kl", radius),
     "positivity": lambda delta, _: cs.Positivity(delta),
     "lipschitz": lambda constant, flags: cs.Lipschitz(constant, on=flags.lipschitz_on),
+    "follow_up_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("follow_up_gamma", gamma)).at(FOLLOW_UP),
+    "selection_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("selection_gamma", gamma)).at(SELECTION),
     "estimating_equations": lambda tolerance, flags: cs.EstimatingEquations(
         flags.equation_terms, tolerance=tolerance, target=flags.equation_target or "population"
     ),
-    "follow_up_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("follow_up_gamma", gamma)).at(FOLLOW_UP),
-    "selection_gamma": lambda gamma, _: cs.OddsRatio(arguments.ratio("selection_gamma", gamma)).at(SELECTION),
 }
 STAGE_OF = {"follow_up_gamma": FOLLOW_UP, "selection_gamma": SELECTION}
 """The flags that name their stage. The others are about the study's default stage."""

@@ -11,6 +11,7 @@ from functools import partial
 
 import pandas as pd
 
+from cvxsens.data.long_table import LAG_OF_A_COLUMN
 from cvxsens.errors import DataError, listing
 from cvxsens.files.names import matching_columns
 
@@ -96,7 +97,7 @@ def _respelt(flags: Namespace, spell: _Spelling) -> Namespace:
         if flag in _ONE_NAME:
             setattr(respelt, flag, spell(value) or value)
         elif flag in _SEVERAL_NAMES:
-            setattr(respelt, flag, [spell(name) or name for name in value])
+            setattr(respelt, flag, [_respelt_name(name, spell) for name in value])
         elif flag in _CODE or flag in _RULES:
             setattr(respelt, flag, _respelt_code(value, spell))
         elif flag == "at":
@@ -104,6 +105,16 @@ def _respelt(flags: Namespace, spell: _Spelling) -> Namespace:
         elif flag == "target_means":
             respelt.target_means = [(spell(name) or name, mean) for name, mean in value]
     return respelt
+
+
+def _respelt_name(name: str, spell: _Spelling) -> str:
+    """A column's name, or its lag in a panel."""
+    column = spell(name)
+    lag = LAG_OF_A_COLUMN.fullmatch(name)
+    if column is not None or lag is None:
+        return column or name
+    start, end = lag.span("column")
+    return name[:start] + _respelt_name(lag["column"], spell) + name[end:]
 
 
 def _respelt_code(code: str, spell: _Spelling) -> str:

@@ -77,7 +77,8 @@ def _sensitivity(result: cs.SensitivityValue) -> str:
 
 
 def _calibration(calibration: cs.Calibration) -> str:
-    title = "Calibration: the factor by which the fitted odds change when a covariate is left out"
+    meaning = dict(report_of(calibration).answer)["Calibration"]
+    title = f"Calibration: {meaning}"
     ranked = calibration.to_frame().sort_values("p95", ascending=False)
     return _titled(title, ranked.rename(columns={"term": "covariate", "p95": "95th percentile"}))
 

@@ -334,7 +334,7 @@ def test_version(run):
 
 def test_the_examples_in_the_help_and_the_manual_are_valid(run):
     text = run("--help")[1] + MANUAL.read_text(encoding="utf-8")
-    lines = re.findall(r"^ *cvxsens (data\..*)", text.replace("\\\n", ""), re.MULTILINE)
+    lines = re.findall(r"^ *cvxsens (\w+\.\w+ .*)", text.replace("\\\n", ""), re.MULTILINE)
     assert len(lines) >= 5
     assert all(parse(shlex.split(line)).outcome for line in lines)
 

@@ -101,6 +101,23 @@ def test_published_means(answer):
     assert pd.read_csv("out.csv")["target_means"].item() == "age=61.0, severe=0.45"
 
 
+def test_a_bare_flag_for_balance_is_not_the_model_varied(answer):
+    document = answer(f"{CARRIED} --target target.csv --estimating-equations --equation-terms age")
+    assert (document["parameter"], document["stage"]) == ("gamma", "selection")
+
+
+def test_without_a_treatment_the_models_and_the_scores_are_about_selection(run):
+    volunteers = TRIAL.dropna()
+    volunteers.to_csv("volunteers.csv", index=False)
+    line = "volunteers.csv --outcome score --estimand mean --covariates age --target target.csv --odds-ratio 1.5"
+    status, out, err = run(f"{line} --calibrate --propensity-plot scores.svg --output out.json")
+    assert status == 0, err
+    study = cs.Study(volunteers, outcome="score", estimand="mean", among=cs.Target(TARGET, "age"))
+    assert_same(json.loads(Path("out.json").read_text()), study.bounds(SELECTION))
+    assert "Calibration: the factor by which the fitted odds of being in the study change" in out
+    assert "Fitted probability of being in the study" in Path("scores.svg").read_text()
+
+
 def test_a_query_narrows_the_target(answer):
     document = answer(f"{CARRIED} --target target.csv --among age>55")
     assert_same(document, trial(among=("age > 55", cs.Target(TARGET, "age + severe"))).bounds(SELECTION))
@@ -159,6 +176,38 @@ def test_a_panel_gives_a_risk_difference(answer):
     assert {row["period"] for row in document["calibration"]} == {0, 1, 2}
 
 
+def long_with_dates():
+    """Written with the day or the month first, these dates would sort in another order."""
+    dates = pd.to_datetime(["2020-03-15", "2020-11-03", "2021-01-02"])
+    return LONG.assign(period=dates[LONG["period"]]).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y/%m/%d", "%Y-%m", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M"])
+def test_periods_may_be_dates_from_the_year_down(answer, form):
+    long_with_dates().to_csv("long.csv", index=False, date_format=form)
+    assert_same(answer(f"{PANEL} --risk 3 --odds-ratio 1.2"), panel().bounds(cs.OddsRatio(1.2)))
+
+
+def test_periods_may_be_the_dates_of_a_workbook(answer):
+    pytest.importorskip("openpyxl")
+    long_with_dates().to_excel("long.xlsx", index=False)
+    document = answer(f"{PANEL.replace('.csv', '.xlsx')} --risk 3 --odds-ratio 1.2 --calibrate")
+    assert_same(document, panel().bounds(cs.OddsRatio(1.2)))
+
+
+@pytest.mark.parametrize("dates", [["15/03/2020", "03/11/2020", "02/01/2021"], ["2020/03/15", "2020-11-03", "2021-01"]])
+def test_dates_whose_order_is_in_doubt_are_refused(run, dates):
+    LONG.assign(period=np.array(dates)[LONG["period"]]).to_csv("long.csv", index=False)
+    status, _, err = run(f"{PANEL} --risk 3 --odds-ratio 1.2")
+    assert status == 1
+    assert f"such as {dates[0]!r}, whose order is not known. Number the periods, or write every date" in err
+
+
+def test_a_list_of_columns_may_hold_a_lag_in_any_capitals(answer):
+    line = PANEL.replace("--covariates age+unwell+lag(TREATED)", "--covariate-columns age unwell lag(Treated)")
+    assert_same(answer(f"{line} --risk 3 --odds-ratio 1.2"), panel().bounds(cs.OddsRatio(1.2)))
+
+
 @pytest.mark.parametrize(
     ("flags", "estimand"), [("", "ate"), ("--policy 'UNWELL == 1' --against 0", cs.Policy("unwell == 1", 0))]
 )
@@ -176,6 +225,9 @@ def test_a_panel_gives_each_strategys_curve(answer, flags, estimand):
         (f"{LOST} --odds-ratio 2 --target-means age=60 age=61", 2, "names a column twice"),
         (f"{LOST} --odds-ratio 2 --target-means age=60,5", 2, "is not a column and its mean"),
         (f"{LOST} --odds-ratio 2 --target-means age=nan", 1, "not nan. Correct it"),
+        (f"{LOST} --selection-gamma 2 --target-means age=60 --propensity-plot p.png", 1, "give no one a probability"),
+        (f"{LOST} --selection-gamma 2 --target-means age=60 --by severe", 1, "The analysis reads 'severe' of each"),
+        ("trial.csv --outcome score --treatment treated --follow-up-gamma 2", 1, "they depend on in --censoring"),
         (f"{LOST} --odds-ratio 1 2 --follow-up-gamma 1 2", 2, "Only one model may have several values"),
         (f"{LOST} --follow-up-gamma 0.5", 1, "--follow-up-gamma must be a finite number, at least 1"),
         (f"{LOST} --follow-up-gamma 2 --covariates age --variance-ratio 0.1", 1, "Use a model of odds ratios"),
