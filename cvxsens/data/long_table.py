@@ -179,7 +179,7 @@ def _periods(table: Table, name: Hashable) -> tuple[Ints, list[Hashable]]:
         times = clean(times.astype(times.cat.categories.dtype))  # Such categories may be listed in any order.
     if not _has_order(times):
         raise DataError(
-            f"The panel's time {name!r} holds text, such as {times.iloc[0]!r}, whose order is not known. Number the "
+            f"The panel's time {name!r} holds text, such as {times.iloc[0]!r}, which has no order. Number the "
             "periods, or write every date in the form 2020-01-31"
             + python_only(", or make the column an ordered category")
             + ".",

@@ -200,7 +200,7 @@ def test_dates_whose_order_is_in_doubt_are_refused(run, dates):
     LONG.assign(period=np.array(dates)[LONG["period"]]).to_csv("long.csv", index=False)
     status, _, err = run(f"{PANEL} --risk 3 --odds-ratio 1.2")
     assert status == 1
-    assert f"such as {dates[0]!r}, whose order is not known. Number the periods, or write every date" in err
+    assert f"such as {dates[0]!r}, which has no order. Number the periods, or write every date" in err
 
 
 def test_a_list_of_columns_may_hold_a_lag_in_any_capitals(answer):
