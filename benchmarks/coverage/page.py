@@ -15,6 +15,7 @@ _BLOCK = re.compile(r"(<!-- table (\w+) -->\n).*?(?=<!-- end -->)", re.DOTALL)
 _FEW_RUNS = 20
 _OWN = "Own: "
 _STAGES = "Stages: "
+_PANEL = "Panel: "
 _WRONG_ON_PURPOSE = ("Divergence tv, 0.05", "Dropout, complete cases", "Risk(5), censoring ignored")
 
 
@@ -27,7 +28,7 @@ def table(results: pd.DataFrame) -> str:
         widths = f"{middle.auto_width:.3g} (*{middle.percentile_width:.3g}*)" if middle.feasible >= _FEW_RUNS else "–"
         is_first = world == results.loc[results["case"] == case, "world"].iloc[0]
         misses = [*map(_misses, rows.itertuples()), *[""] * (len(sizes) - len(rows))]
-        name = case.removeprefix(_OWN).removeprefix(_STAGES)
+        name = case.removeprefix(_OWN).removeprefix(_STAGES).removeprefix(_PANEL)
         lines.append([name if is_first else "", world, f"{middle.runs:,}", *misses, widths])
     return _markdown(lines)
 
@@ -86,10 +87,12 @@ def write(results: pd.DataFrame) -> None:
     page = DOCS / "coverage.md"
     is_own = results["case"].str.startswith(_OWN)
     is_staged = results["case"].str.startswith(_STAGES)
+    is_panel = results["case"].str.startswith(_PANEL)
     tables = {
         "pooled": pooled(results),
-        "built_in": table(results[~is_own & ~is_staged]),
+        "built_in": table(results[~is_own & ~is_staged & ~is_panel]),
         "stages": table(results[is_staged]),
+        "panel": table(results[is_panel]),
         "own": table(results[is_own]),
     }
     page.write_text(_BLOCK.sub(lambda found: found[1] + tables[found[2]] + "\n", page.read_text("utf-8")), "utf-8")

@@ -66,6 +66,7 @@ def figures(result):
         (PANEL, "follow-up", "unwell", {"censoring": "1"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*negative odds")
 def test_calibration_is_a_search_in_the_study_without_the_term(analysed, stage, term, without):
     reduced = analysed.replace(**without)
     expected = reduced.sensitivity_value(lambda gamma: cs.OddsRatio(gamma).at(stage), null=analysed.estimate)
@@ -130,7 +131,7 @@ LOSS = cs.OddsRatio(1.5).at("follow-up")
         (PANEL, [BOX, cs.RiskRatio(1.2), LOSS], None),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*unbounded")
+@pytest.mark.filterwarnings("ignore::cvxsens.BootstrapWarning")
 def test_leave_one_out_is_compare_on_the_smaller_models(analysed, sets, model):
     a, b, c = sets
     table = analysed.leave_one_out(a & b & c if model is None else model, n_boot=4, seed=0).to_frame()
