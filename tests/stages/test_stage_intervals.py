@@ -189,3 +189,16 @@ def test_a_trial_that_lost_patients_and_is_carried_to_others():
     carried = cs.Study(patients, **roles, among=cs.Target(simulated.data.query("in_trial == 0"), "age + severe"))
     found = carried.bounds(dropout & cs.QuantileBalancing(1.5).at("selection"))
     assert found.lower < simulated.truth["target"] < carried.bounds(dropout).lower
+
+
+def test_the_added_observation_applies_where_the_limits_of_two_stages_multiply_to_a_heavy_weight():
+    rng = np.random.default_rng(0)
+    outcome = np.where(np.arange(400) % 4 < 2, rng.uniform(size=400), np.nan)
+    study = cs.Study(pd.DataFrame({"a": np.arange(400) % 2, "y": outcome}), outcome="y", treatment="a", censoring="1")
+
+    def corrections(gamma):
+        """Both fitted weights are 2, so the upper limit of their product is (1 + gamma) ** 2, against 2% of 400."""
+        return study.bounds(cs.OddsRatio(gamma) & cs.OddsRatio(gamma).at("follow-up"), n_boot=2, seed=0).corrections
+
+    assert corrections(1.2) == ()
+    assert corrections(2) == ("one added observation",)
