@@ -71,11 +71,17 @@ class IntervalSearch:
         search = partial(first_crossing, path=walk.path, precision=1e-6, guess=point_value, scan_steps=scan_steps)
         # Where the bounds shrink the sets may change their shape, and one value's tail says nothing of another's.
         if is_nested:
-            anchor = point_value if math.isfinite(point_value) else walk.path.value(first_step(walk.path, None))
-            value = self._confirmed_crossing(search, anchor)
+            value = self._confirmed_crossing(search, self._first_anchor(point_value))
             if value is not None:
                 return value
         return search(self._gap)
+
+    def _first_anchor(self, point_value: float) -> float:
+        """A value that the search will try in any case, so that its full interval serves twice."""
+        path = self._walk.path
+        if point_value == path.start:
+            return path.start
+        return path.value(first_step(path, point_value))
 
     def _confirmed_crossing(self, search: Callable[[Callable[[float], float]], float], anchor: float) -> float | None:
         """A crossing that was found on the shortlist of the value ``anchor``, or on that of an earlier crossing."""
@@ -121,8 +127,8 @@ class IntervalSearch:
         bounds = self._walk.bounds_at(value)
         gap_of_bounds = self._hypothesis.gap(bounds)
         reach = self._reach_beyond(value, gaps)
-        if bounds is None:
-            gaps[value] = math.nan
+        if bounds is None or value in self.intervals:
+            gaps[value] = self._gap(value)
         elif gap_of_bounds > _CLEAR * reach:
             gaps[value] = gap_of_bounds - reach
         else:
