@@ -18,7 +18,6 @@ ROUNDING = 1e-12
 COLLINEAR = 100 * ROUNDING
 """The same for a combination of columns of unit length, whose errors grow when the columns are centred."""
 
-_CELLS_IN_CACHE = 60_000
 _ROWS_IN_CACHE = 8192
 
 
@@ -46,12 +45,6 @@ def positions_by_code(codes: Ints, n_codes: int) -> list[Ints]:
     counts = np.bincount(codes + 1, minlength=n_codes + 1)
     edges = np.cumsum(counts).tolist()  # The first is where the code -1 ends.
     return [order[start:stop] for start, stop in pairwise(edges)]
-
-
-def cache_sized(n_items: int, cells_in_each: int) -> list[slice]:
-    """The items in slices that are small enough to stay in the processor's cache from one operation to the next."""
-    step = _CELLS_IN_CACHE // cells_in_each + 1
-    return [slice(start, start + step) for start in range(0, n_items, step)]
 
 
 class ColumnSpace(NamedTuple):
