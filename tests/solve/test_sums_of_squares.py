@@ -24,6 +24,10 @@ def spread(factor):
     return lambda w, arm: [cp.sum_squares(w) <= factor * arm.nominal @ arm.nominal]
 
 
+def near_nominal(w, arm):
+    return [cp.norm(w - arm.nominal) <= 0.2 * np.linalg.norm(arm.nominal)]
+
+
 def overlapping(w, arm):
     errors = w - arm.nominal
     is_flagged = arm.data["flag"].to_numpy() == 1
@@ -86,6 +90,40 @@ def test_the_default_interval_is_that_of_the_other_methods(model, outcome, optio
     assert (bounds.solver, expected.solver) == ("clipped line", "diagonal interior point")
     assert bounds.replicates["status"].tolist() == expected.replicates["status"].tolist()
     assert [bounds.ci_lower, bounds.ci_upper] == pytest.approx([expected.ci_lower, expected.ci_upper], rel=1e-6)
+
+
+def staged_study(kind):
+    if kind == "panel":
+        table = cs.datasets.simulate_panel(300, 2, seed=0).data
+        return cs.Study(table, outcome="score", treatment="treated", covariates="unwell", panel=("person", "period"))
+    table = cs.datasets.simulate_trial(500, seed=0).data
+    among = cs.Target(table.query("in_trial == 0")[["age"]], "age") if kind == "target" else None
+    roles = {"outcome": "score", "treatment": "treated", "covariates": "age", "censoring": "age"}
+    return cs.Study(table.query("in_trial == 1"), **roles, among=among)
+
+
+@pytest.mark.parametrize(
+    ("kind", "others", "stage", "method"),
+    [
+        ("trial", BOX & cs.EstimatingEquations("age"), "treatment", "clipped line"),
+        ("trial", BOX.at("follow-up"), "follow-up", "clipped line"),
+        ("trial", BOX & BOX.at("follow-up"), "overall", "clipped line"),
+        ("trial", BOX & BOX.at("follow-up"), "follow-up", "banded interior point"),
+        ("target", BOX.at("selection"), "selection", "clipped line"),
+        ("target", BOX.at("selection") & BOX, "treatment", "banded interior point"),
+        ("panel", BOX, "overall", "clipped line"),
+    ],
+)
+def test_stages_get_the_bounds_of_a_conic_solver_and_links_are_declined(kind, others, stage, method):
+    study = staged_study(kind)
+    model = others & cs.constraint(near_nominal).at(stage)
+    found, expected = (study.bounds(model, n_boot=3, seed=0, solver=solver) for solver in (None, "CLARABEL"))
+    assert found.solver == method
+    assert found.upper < study.bounds(others).upper - 1e-3
+    assert ends(found) == pytest.approx(ends(expected), rel=1e-6)
+    replicates = [bounds.replicates[["lower", "upper"]].to_numpy() for bounds in (found, expected)]
+    assert replicates[0] == pytest.approx(replicates[1], rel=1e-6)
+    assert [found.ci_lower, found.ci_upper] == pytest.approx([expected.ci_lower, expected.ci_upper], rel=1e-6)
 
 
 def test_an_empty_resample_is_counted_as_empty():
