@@ -34,7 +34,7 @@ _AGREEMENT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class _Shortlist:
+class Shortlist:
     """The ``numbers`` of the resamples that were in or near a tail of a ``full`` interval."""
 
     full: Interval
@@ -96,7 +96,7 @@ class IntervalSearch:
                 return value
         return None
 
-    def _is_confirmed(self, value: float, shortlisted_gap: float, shortlist: _Shortlist) -> bool:
+    def _is_confirmed(self, value: float, shortlisted_gap: float, shortlist: Shortlist) -> bool:
         """Whether the full interval bears out a crossing that was found on a shortlist."""
         walk = self._walk
         if math.isinf(value):
@@ -122,7 +122,7 @@ class IntervalSearch:
             self.intervals[value] = self._interval(value)
         return self._hypothesis.gap(self.intervals[value].limits)
 
-    def _gap_on(self, shortlist: _Shortlist, gaps: dict[float, float], value: float) -> float:
+    def _gap_on(self, shortlist: Shortlist, gaps: dict[float, float], value: float) -> float:
         """The gap as far as the shortlist shows it, which is entered in ``gaps``."""
         bounds = self._walk.bounds_at(value)
         gap_of_bounds = self._hypothesis.gap(bounds)
@@ -151,7 +151,7 @@ class IntervalSearch:
         (interval,) = self._bootstrap.intervals([self._walk.answer_at(value)], label, numbers)
         return interval
 
-    def _shortlist(self, value: float) -> _Shortlist | None:
+    def _shortlist(self, value: float) -> Shortlist | None:
         """None if it would save little, or if the interval rests on the mean of all resamples, as the drift does."""
         bounds = self._walk.bounds_at(value)
         if bounds is None or math.isnan(self._gap(value)):
@@ -165,7 +165,7 @@ class IntervalSearch:
             is_listed[outermost_first[:, : _SPARE * n_in_tail]] = True
         if DRIFT in interval.corrections or is_listed.mean() > 0.5:
             return None
-        return _Shortlist(interval, np.flatnonzero(is_listed))
+        return Shortlist(interval, np.flatnonzero(is_listed))
 
     def _nearer_side(self, limits: tuple[float, float]) -> int:
         """0 if the lower limit is the nearer to a target, and 1 if the upper is."""

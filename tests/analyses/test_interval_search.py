@@ -49,8 +49,8 @@ def test_two_full_intervals_are_enough(sign, limit, sizes):
 @pytest.mark.parametrize("listed", [np.arange(20), np.arange(0, 200, 3)])
 def test_a_shortlist_that_misses_the_tail_is_found_out(listed, monkeypatch):
     expected = root_of_full_intervals(STUDY, cs.OddsRatio, "ci_lower", 0, (1, 5))
-    honest = interval_search._Shortlist
-    monkeypatch.setattr(interval_search, "_Shortlist", lambda full, numbers: honest(full, listed))
+    honest = interval_search.Shortlist
+    monkeypatch.setattr(interval_search, "Shortlist", lambda full, numbers: honest(full, listed))
     assert STUDY.sensitivity_value(cs.OddsRatio, **SAME).value == pytest.approx(expected, rel=2e-6)
 
 

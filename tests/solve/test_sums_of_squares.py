@@ -44,11 +44,17 @@ def unlike_limits(w, arm):
 
 @pytest.fixture
 def solved_alone(monkeypatch):
-    """The resamples that were not solved in a batch."""
-    numbers = []
-    honest = block._BlockSolver._solve_alone
-    monkeypatch.setattr(block._BlockSolver, "_solve_alone", lambda self, b: numbers.append(b) or honest(self, b))
-    return numbers
+    """The arms of each resample that was not solved in a batch."""
+    resamples = []
+    honest = block.solve_endpoints
+
+    def solve_endpoints(sets, arms, *others):
+        if arms[0].sample_weights.ndim == 1:
+            resamples.append(arms)
+        return honest(sets, arms, *others)
+
+    monkeypatch.setattr(block, "solve_endpoints", solve_endpoints)
+    return resamples
 
 
 def without_the_method(monkeypatch):
@@ -63,7 +69,7 @@ def without_the_method(monkeypatch):
 def test_each_resample_has_the_bounds_of_a_plain_program(stated, in_a_batch, solved_alone):
     bounds = study_of(TABLE, "mean").bounds(BOX & cs.constraint(stated), n_boot=3, seed=0)
     assert bounds.solver == "clipped line"
-    assert solved_alone == ([] if in_a_batch else [0, 1, 2])
+    assert len(solved_alone) == (0 if in_a_batch else 3)
     for b, replicate in bounds.replicates.iterrows():
         arms = plain.arms(plain.resample(TABLE, 0, b), "mean")
         assert ends(replicate) == pytest.approx(plain.bounds(arms, plain.odds_ratio(2.5), stated), abs=1e-6)
