@@ -43,6 +43,7 @@ from cvxsens.results.calibration import Calibration
 from cvxsens.results.conditional_effects import ConditionalEffects
 from cvxsens.results.contour import Contour
 from cvxsens.results.curves import Curves
+from cvxsens.results.exploration import Exploration
 from cvxsens.results.membership import Membership
 from cvxsens.results.pooling import pool
 from cvxsens.results.sensitivity_value import SensitivityValue
@@ -71,6 +72,7 @@ __all__ = [
     "Divergence",
     "EntropyBalancing",
     "EstimatingEquations",
+    "Exploration",
     "Given",
     "InfeasibleError",
     "Lazy",

@@ -29,6 +29,7 @@ from cvxsens.analyses.conditional_effects import conditional_effects
 from cvxsens.analyses.context import describe
 from cvxsens.analyses.contour import contour
 from cvxsens.analyses.doubly_sharp import doubly_sharp
+from cvxsens.analyses.explore import explore
 from cvxsens.analyses.leave_one_out import leave_one_out
 from cvxsens.analyses.membership import membership
 from cvxsens.analyses.omission import with_omissions
@@ -61,6 +62,7 @@ from cvxsens.results.calibration import Calibration
 from cvxsens.results.conditional_effects import ConditionalEffects
 from cvxsens.results.contour import Contour
 from cvxsens.results.curves import Curves
+from cvxsens.results.exploration import Exploration
 from cvxsens.results.membership import Membership
 from cvxsens.results.plots import Axes
 from cvxsens.results.printable import Printable
@@ -368,6 +370,35 @@ class Study(Printable):
         """
         models = Family.of(family).along(values)
         return table(models, self._arms, self._estimand, Options.of(**same))
+
+    @showing_options
+    def explore(
+        self, family: Callable[[float], ConstraintSet], values: Iterable[float], **same: Unpack[Same]
+    ) -> Exploration:
+        """A `sweep` as a figure with a slider, which moves the bounds and the extreme weights.
+
+        Parameters
+        ----------
+        family : callable
+            From a number to a model, such as `OddsRatio`.
+        values : iterable of float
+            The slider's stops, from 2 to 100 of them.
+        n_boot, level, seed, n_jobs, solver, solver_options, progress, interval
+            As in `bounds`.
+
+        Returns
+        -------
+        Exploration
+            It shows in a notebook, and ``.save("page.html")`` writes it. It needs no kernel or network.
+
+        Examples
+        --------
+        >>> figure = study.explore(cs.OddsRatio, [1, 1.5, 2])
+        >>> figure.to_frame()["upper"].round(2).tolist()
+        [3.44, 6.0, 7.9]
+        """
+        models = Family.of(family).along(values)
+        return explore(models, self._arms, self._estimand, Options.of(**same))
 
     @showing_options
     def contour(

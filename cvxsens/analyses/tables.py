@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -168,8 +168,17 @@ def table(models: Models, arms: Arms, estimand: Estimand, options: Options) -> B
     return BoundsTable(**table_fields(models, arms, [Comparison(estimand, {})], options))
 
 
-def table_fields(models: Models, arms: Arms, comparisons: Sequence[Comparison], options: Options) -> dict[str, Any]:
-    """The keyword arguments of a table with one row for each comparison and model."""
+def table_fields(
+    models: Models,
+    arms: Arms,
+    comparisons: Sequence[Comparison],
+    options: Options,
+    on_solved: Callable[[Hashable, Answer], None] | None = None,
+) -> dict[str, Any]:
+    """The keyword arguments of a table with one row for each comparison and model.
+
+    The answers are not kept, so ``on_solved`` is shown each model's key and first answer, to take what it needs.
+    """
     estimands = [comparison.estimand for comparison in comparisons]
     level_words = partial(arms.sample.roles.labels.value, arms.sample.roles.treatment)
     are_in_odds = []
@@ -178,6 +187,8 @@ def table_fields(models: Models, arms: Arms, comparisons: Sequence[Comparison], 
         """A model's comparisons come together, because they share its solution."""
         for key, make in models.items():
             answers = answers_for(make, arms, estimands, options)
+            if on_solved:
+                on_solved(key, answers[0])
             are_in_odds.append(_limits_odds_by(key, answers[0]))
             for comparison, answer in zip(comparisons, answers, strict=True):
                 pair = " against ".join(map(level_words, comparison.first_columns.values()))

@@ -14,6 +14,9 @@ MOST_PERIODS = 200
 
 MOST_RESAMPLES = 1_000_000
 
+MOST_SLIDER_VALUES = 100
+"""Values of `Study.explore`, whose page holds a picture of each."""
+
 MOST_SUBGROUPS = 1_000
 
 MOST_DIFFERENCES = 5_000
