@@ -18,6 +18,7 @@ extensions = [
     "sphinxcontrib.katex",
     "repository_pages",
     "public_names",
+    "folded_answers",
 ]
 exclude_patterns = ["_build", "_static", "**/.ipynb_checkpoints"]
 

@@ -48,13 +48,16 @@ class Browser:
         events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
         return [event["params"]["request"]["url"] for event in events if event["method"] == "Network.requestWillBeSent"]
 
+    def scroll_to(self, element):
+        self.driver.execute_script("arguments[0].scrollIntoView({block: 'center', behavior: 'instant'})", element)
+
     def slider(self, position=0):
         """One of the page's sliders, once its script has told it how many pictures there are."""
         from selenium.webdriver.support.wait import WebDriverWait
 
         slider = self.find("input[type=range]")[position]
         WebDriverWait(self.driver, 30).until(lambda _: slider.get_attribute("max") != "1")
-        self.driver.execute_script("arguments[0].scrollIntoView({block: 'center', behavior: 'instant'})", slider)
+        self.scroll_to(slider)
         return slider
 
     def drag_to_the_right_end(self, slider):
