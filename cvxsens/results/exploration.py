@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from html import escape
@@ -68,6 +68,10 @@ class Exploration(Result):
         """The figures, as in `BoundsTable.to_frame`."""
         return self.table.to_frame()
 
+    def methods(self) -> str:
+        """A methods paragraph in plain text, as in `BoundsTable.methods`."""
+        return self.table.methods()
+
     def weights_at(self, value: float) -> pd.DataFrame:
         """The extreme weights at one of the slider's values, as in `Bounds.weights`.
 
@@ -108,6 +112,9 @@ class Exploration(Result):
 
     def _report(self, digits: int | None = None) -> Report:
         return self.table._report(digits)  # noqa: SLF001
+
+    def _for_paper(self, digits: int | None, columns: Sequence[str] | None) -> Report:
+        return self.table._for_paper(digits, columns)  # noqa: SLF001
 
     @cached_property
     def _pictures(self) -> list[bytes]:

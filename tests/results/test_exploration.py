@@ -148,10 +148,18 @@ def test_the_slider_runs_upwards_and_says_each_row_of_the_table(monkeypatch):
         assert numbers == pytest.approx([row.value, row.lower, row.upper, 90, row.ci_lower, row.ci_upper], abs=1e-3)
 
 
+def test_it_prints_and_writes_up_as_the_sweep_does():
+    figure = STUDY.explore(cs.OddsRatio, [1, 2], **SAME)
+    sweep = STUDY.sweep(cs.OddsRatio, [1, 2], **SAME)
+    assert str(figure) == str(sweep)
+    assert figure.methods() == sweep.methods()
+    assert figure.to_markdown(columns=["value", "lower"]) == sweep.to_markdown(columns=["value", "lower"])
+
+
 def test_an_empty_set_is_a_stop_with_no_bounds_and_no_weights(monkeypatch):
     figure = STUDY.explore(balanced, [1, 3])
     empty, solved = drawn(figure, monkeypatch)
-    assert empty.words == "At gamma = 1: the set is empty"
+    assert empty.words == "At Γ = 1: the set is empty"
     assert np.isnan(empty.bar[:, 1]).all()
     assert len(empty.arms[0]["Weights at the lower bound"]) == 0
     assert len(solved.arms[0]["Weights at the lower bound"]) == TABLE["z"].sum()
@@ -218,7 +226,9 @@ def test_the_page_names_no_other_file_and_keeps_labels_as_text(tmp_path):
     label = '"></title><b>Γ</b> & <img src=x> \\1 {body} $5 $6'
     pages = []
     for outcome in ("gain", label):
-        study_of(TABLE, labels={"y": outcome}).explore(balanced, [1, 3]).save(tmp_path / "page.html")
+        study_of(TABLE, labels={"y": outcome, ("z", 1): f"with {outcome}"}).explore(balanced, [1, 3]).save(
+            tmp_path / "page.html"
+        )
         pages.append(Page((tmp_path / "page.html").read_text("utf-8")))
     plain, marked_up = pages
     assert marked_up.tags == plain.tags

@@ -20,9 +20,10 @@ from matplotlib.transforms import Bbox
 from PIL import Image
 
 from cvxsens.arrays import Floats
+from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Context
 from cvxsens.results.plots import style
-from cvxsens.results.plots.weights import _horizontal_positions, _suits_log_scale
+from cvxsens.results.plots.weights import horizontal_positions, suits_log_scale
 from cvxsens.results.report import distinct_texts, formatter, percent, span
 from cvxsens.results.table import BoundsTable
 
@@ -122,7 +123,7 @@ class _Cursor:
         self._words.set_text(self._in_words(row))
 
     def _in_words(self, row: Any) -> str:
-        place = f"At {self._table.parameter} = {self._value_texts[row.value]}"
+        place = f"At {symbol_of(str(self._table.parameter))} = {self._value_texts[row.value]}"
         if row.status != "optimal":
             return f"{place}: {_WHY_NO_BOUNDS[row.status]}"
         words = f"{place}: bounds {span(row.lower, row.upper, self._show)}"
@@ -154,7 +155,7 @@ class _ArmPanel:
 
     def __init__(self, ax: Axes, dots: Mapping[Hashable, _Dots], name: str, outcome: str, are_multiples: bool) -> None:
         self._dots = dots
-        self._positions = {value: _horizontal_positions(ax, at_value.outcome) for value, at_value in dots.items()}
+        self._positions = {value: horizontal_positions(ax, at_value.outcome) for value, at_value in dots.items()}
         self._lines = {}
         for end, look in _LOOKS.items():
             label = f"Weights at the {end} bound"
@@ -172,7 +173,7 @@ class _ArmPanel:
         for value, dots in self._dots.items():
             for heights in dots.heights.values():
                 ax.update_datalim(np.column_stack([self._positions[value], heights]))
-        if _suits_log_scale(ax.dataLim.intervaly):
+        if suits_log_scale(ax.dataLim.intervaly):
             ax.set_yscale("log")
         ax.autoscale_view()
         ax.set_autoscale_on(False)

@@ -46,7 +46,7 @@ def _panels(ax: object, count: int) -> list[Axes]:
 
 def _plot_arm(ax: Axes, observations: pd.DataFrame, end: str, xlabel: str, title: str) -> None:
     """Plot the extreme weights as multiples of the nominal ones, or as they are if none were fitted."""
-    x = _horizontal_positions(ax, observations["outcome"].to_numpy(float))
+    x = horizontal_positions(ax, observations["outcome"].to_numpy(float))
     extreme = observations[end].to_numpy(float)
     nominal = observations["nominal"].to_numpy(float)
     scatter = partial(ax.scatter, s=12, linewidths=0.7, alpha=0.7, rasterized=len(x) > _MOST_POINTS)
@@ -65,12 +65,12 @@ def _plot_arm(ax: Axes, observations: pd.DataFrame, end: str, xlabel: str, title
         ylabel = "Extreme weight ÷ nominal weight"
         legend_columns = 3
 
-    if _suits_log_scale(y):
+    if suits_log_scale(y):
         ax.set_yscale("log")
     style.finish(ax, xlabel, ylabel, title, legend_columns)
 
 
-def _horizontal_positions(ax: Axes, outcome: Floats) -> Floats:
+def horizontal_positions(ax: Axes, outcome: Floats) -> Floats:
     """The outcomes. If they take two values they are jittered, so that dots do not hide each other, and ticked."""
     values = np.unique(outcome)
     if len(values) != 2:
@@ -80,7 +80,7 @@ def _horizontal_positions(ax: Axes, outcome: Floats) -> Floats:
     return outcome + np.ptp(values) * jitter
 
 
-def _suits_log_scale(values: Floats) -> bool:
+def suits_log_scale(values: Floats) -> bool:
     """Whether the values span a factor of more than 3, and none is next to 0."""
     if not len(values):
         return False
