@@ -37,14 +37,14 @@ COLUMNS = [
 def able_solvers() -> list[str]:
     """The automatic method, and each installed solver that is made for linear programs and gives dual values."""
     names = [name for name in compared_by_default() if name not in TOO_ROUGH]
-    trial = cs.compare_solvers(study_of(60), cs.OddsRatio(2), names)
+    trial = cs.compare_solvers(study_of(60), cs.OddsRatio(2), names, repeats=1)
     return [AUTOMATIC, *trial.loc[trial["status"] != "unsupported", "solver"]]
 
 
 def measure(model: str, rows: int, solver: str) -> dict[str, Any]:
     started = time.perf_counter()
     try:
-        row = cs.compare_solvers(study_of(rows), CASES[model].model, [solver]).to_dict("records")[0]
+        row = cs.compare_solvers(study_of(rows), CASES[model].model, [solver], repeats=1).to_dict("records")[0]
     except Exception as error:  # Whatever goes wrong in one case, the others are still wanted.
         return {"status": "failed", "message": f"{type(error).__name__}: {error}"}
     total = row["compile_time"] + row["solve_time"]

@@ -253,9 +253,12 @@ class UnseenObservations:
         return bool(heaviest > _HEAVY * arm.size)
 
     def _compounds_to_heavy(self, endpoint: Endpoint) -> bool:
-        """The limits of several doubted stages multiply, so the fitted weights understate what one can carry."""
+        """The limits of several doubted stages multiply, so the fitted weights understate what one can carry.
+
+        That is for box constraints alone, under which an extreme observation takes the upper limit at every stage.
+        """
         chain = endpoint.program.chain
-        if chain is None or len(chain.doubted) < 2:
+        if chain is None or len(chain.doubted) < 2 or not endpoint.program.region.is_box:
             return False
         _, high = self._limits(endpoint, has_long_tail=False)
         return bool(np.max(self._candidates.sample_weights * high) > _HEAVY * self._arm.size)
