@@ -471,7 +471,7 @@ class Study(Printable):
         -------
         BoundsTable
             Like that of `compare`. A row in which nothing limits the weights has the status "unbounded". Without the
-            only set about a stage, that stage keeps its fitted weights, so such a row is narrower than the first.
+            only set about a stage, that stage keeps its fitted weights, so such a row can be narrower than the first.
 
         Examples
         --------
@@ -915,10 +915,11 @@ class Study(Printable):
 
         names = {group.level: group.name for group in self._arms.groups}
         sample = self._arms.sample
-        frame = balance.balance_table(self._arms, chosen_stage(stage, sample), every_level=True)
+        stage = chosen_stage(stage, sample)
+        frame = balance.balance_table(self._arms, stage, every_level=True)
         if period is not None:
             frame = balance.in_period(frame, period)
-        return plot_balance(frame, names, sample.roles.labels, ax)
+        return plot_balance(frame, names, sample.roles.labels, stage, period, ax)
 
     def problem(
         self, model: ConstraintSet, level: Hashable = None, side: str = "", *, arm: Hashable = None

@@ -23,6 +23,7 @@ from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
 from cvxsens.endpoints.requirements import require_one_horizon
 from cvxsens.errors import ModelError, argument, warned
+from cvxsens.models.in_words import bias_at
 from cvxsens.nuisance.fits import Fits, Recipe, models_scores
 from cvxsens.nuisance.folds import shuffled
 from cvxsens.nuisance.learners import Training
@@ -49,7 +50,8 @@ def calibrate(arms: Arms, estimand: Estimand, by: str, stage: str) -> Calibratio
     context = describe(arms, estimand, None, [*notes, *moves.notes])
     # What the fitted weights assume of the outcome plays no part here, and a model beside it may doubt just that.
     assumptions = stage_notes(arms, answers=[])
-    context = replace(context, notes=tuple(note for note in context.notes if note not in assumptions))
+    notes = [note for note in context.notes if note not in assumptions]
+    context = replace(context, notes=tuple(notes), bias=bias_at(stage, arms.sample))
     return Calibration(_frame=pd.DataFrame(rows), _context=context, _odds_of=moves.odds_of)
 
 

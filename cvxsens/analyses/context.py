@@ -16,11 +16,13 @@ from cvxsens.analyses.set_cautions import set_cautions
 from cvxsens.analyses.stage_notes import stage_notes
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
+from cvxsens.arms.stage import default_stage
 from cvxsens.data.labels import CLASS_NAME, spaced
 from cvxsens.data.people import People
 from cvxsens.endpoints.answer import Answer, UndefinedEffectError
 from cvxsens.endpoints.solving import nominal_estimate
 from cvxsens.errors import warned
+from cvxsens.models.in_words import bias_at
 from cvxsens.nuisance.given import unused_weights
 from cvxsens.nuisance.selection import selection_words
 from cvxsens.nuisance.weighting import describe_weights
@@ -64,6 +66,7 @@ def describe(arms: Arms, estimand: Estimand, answers: Sequence[Answer] | None, n
         question=_question(arms),
         methods=methods_of(arms, answers, is_fitted),
         models={answer.name: model_in_words(answer.sets, sample) for answer in answers},
+        bias=bias_at(default_stage(sample), sample),
         glossary={name: spaced(name) for name in re.findall(CLASS_NAME, weighting)},
         n_periods=len(sample.rows.by_period) if isinstance(sample, People) else None,
     )

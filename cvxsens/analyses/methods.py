@@ -35,7 +35,7 @@ def methods_of(arms: Arms, answers: Sequence[Answer], is_fitted: bool) -> Method
     return Methods(
         study=tuple(study),
         estimator=(arms.measure.method, _divisor(arms), _augmentation(arms), _BOUNDS),
-        stages=tuple(stage_notes(arms, answers)),
+        stages=tuple(stage_notes(arms, answers, names_model=False)),
         in_a_resample=_in_a_resample(arms, is_fitted),
     )
 
@@ -64,10 +64,10 @@ def _follow_up(arms: Arms) -> str:
         return ""
     weighted = "Complete observations were also weighted by the inverse of their probability of"
     if not arms.measure.is_timed or isinstance(arms.sample, People):
-        return f"{weighted} staying in follow-up (Hernán and Robins, 2020)."
+        return f"{weighted} staying in follow-up, from a logistic regression (Hernán and Robins, 2020)."
     if arms.sample.roles.censoring is None:
         return f"{weighted} being uncensored, as in the weighted Kaplan–Meier estimate."
-    return f"{weighted} being uncensored (Robins and Finkelstein, 2000)."
+    return f"{weighted} being uncensored, from a Cox model (Robins and Finkelstein, 2000)."
 
 
 def _survey(sample: Sample) -> str:

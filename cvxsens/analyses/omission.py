@@ -74,7 +74,8 @@ def with_omissions(
 
     parameter = whole.parameter.name
     member = whole.typical_values()[-1]
-    omissions = Omissions(parameter, family_name(name_of(family(member)), parameter, member), whole.family_in_words())
+    name = family_name(name_of(family(member)), parameter, member)
+    omissions = Omissions(parameter, name, whole.family_in_words(), is_falling=whole.path.stop < whole.path.start)
     return of_odds._with_omissions(omissions, estimates, values, notes)  # noqa: SLF001
 
 

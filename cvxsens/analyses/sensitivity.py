@@ -117,7 +117,7 @@ def _search_notes(walk: Walk, hypothesis: Hypothesis, point_value: float, value:
     if edge_note:
         notes += warned([edge_note])
     elif walk.empty_values:
-        notes.append("The family is empty at its first values: " + FIND_LEAST_FEASIBLE + " where that ends.")
+        notes.append("The family is empty at its first values. " + FIND_LEAST_FEASIBLE + " where that ends.")
     if math.inf in (value, point_value):
         notes.append(f"The search ended at {walk.parameter.name} = {walk.path.stop:g}.")
     if hypothesis.margin is not None:

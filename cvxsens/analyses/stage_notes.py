@@ -13,7 +13,8 @@ from cvxsens.endpoints.answer import Answer
 from cvxsens.models.in_words import stages_in_words
 
 
-def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
+def stage_notes(arms: Arms, answers: Sequence[Answer], names_model: bool = True) -> list[str]:
+    """``names_model`` says whether to name the model of follow-up, which a methods paragraph has done already."""
     doubted = [{scoped.stage_kind(arms.sample) for scoped in answer.sets} for answer in answers]
     in_any = {kind for kinds in doubted for kind in kinds}
     # Alone, a set on the product leaves every stage free.
@@ -23,7 +24,7 @@ def stage_notes(arms: Arms, answers: Sequence[Answer]) -> list[str]:
         _on_periods(arms.sample) if in_any & {TREATMENT, FOLLOW_UP} else "",
         _on_settled_rows(arms) if TREATMENT in in_any else "",
         _on_selection(arms, is_doubted=SELECTION not in fitted),
-        _on_follow_up(arms, is_doubted=FOLLOW_UP not in fitted),
+        _on_follow_up(arms, is_doubted=FOLLOW_UP not in fitted, names_model=names_model),
     ]
     return list(filter(None, notes))
 
@@ -49,8 +50,8 @@ def _on_periods(sample: Sample) -> str:
     if not isinstance(sample, People) or len(sample.rows.by_period) < 2:
         return ""
     return (
-        f"A set holds in each of the {len(sample.rows.by_period)} periods, so what it allows compounds. A gamma for "
-        "each period is not one for the whole course."
+        f"The model holds in each of the {len(sample.rows.by_period)} periods, so what it allows compounds. A gamma "
+        "for each period is not one for the whole course."
     )
 
 
@@ -82,7 +83,7 @@ def _on_selection(arms: Arms, is_doubted: bool) -> str:
     return note
 
 
-def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
+def _on_follow_up(arms: Arms, is_doubted: bool, names_model: bool) -> str:
     roles = arms.sample.roles
     terms = "" if roles.censoring is None else roles.labels.terms(roles.censoring)
     and_terms = f" and these terms: {terms}" if terms else ""
@@ -90,18 +91,22 @@ def _on_follow_up(arms: Arms, is_doubted: bool) -> str:
     if isinstance(arms.sample, People):
         note = (
             "Loss to follow-up after each period is assumed to be independent of the outcome and of any hidden "
-            f"confounder, given the period's treatment{and_terms}{ending} Those who stay are weighted by a logistic "
-            "model of it."
+            f"confounder, given the period's treatment{and_terms}{ending}"
         )
+        if names_model:
+            note += " Those who stay are weighted by a logistic model of it."
         if (arms.sample.rows.times_of_loss_within < math.inf).any():
             note += " Losses within a period all count at their median time, so shorter periods are more exact."
         return note if arms.sample.has_follow_up else ""
     if roles.censoring is not None:
         loss_model = "Cox" if arms.measure.is_timed else "logistic"
-        return (
+        note = (
             "Loss to follow-up is assumed to be independent of the outcome and of any hidden confounder, given the "
-            f"arm{and_terms}{ending} Complete observations are weighted by a {loss_model} model of it."
+            f"arm{and_terms}{ending}"
         )
+        if names_model:
+            note += f" Complete observations are weighted by a {loss_model} model of it."
+        return note
     if arms.measure.is_timed:
         return f"Censoring is assumed to be independent of the time and of the covariates within each arm{ending}"
     return ""

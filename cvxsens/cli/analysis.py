@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypedDict
 
 import pandas as pd
@@ -14,7 +14,7 @@ from cvxsens.cli.models import Family
 from cvxsens.cli.study import Description, load_study
 from cvxsens.data.table import clean
 from cvxsens.errors import sentences
-from cvxsens.results.context import Result
+from cvxsens.results.context import Result, methods_of_run
 
 _ON_THE_SCALE_OF_ODDS = ("odds_ratio", "quantile_balancing", "follow_up_gamma", "selection_gamma")
 
@@ -24,28 +24,37 @@ class Findings:
     """Everything that one run prints, writes or draws."""
 
     study: cs.Study
-    tables: tuple[cs.BoundsTable, ...]
-    """One table with a row for each of the varied model's values; or, for subgroups and curves, a table for each."""
+    table: cs.BoundsTable
+    """A row for each of the varied model's values, and for each subgroup, time or point if there are any."""
     description: Description
     parameter: str | None = None
     stage: str | None = None
     """The stage that the varied model names, if it names one."""
     values: tuple[float, ...] = ()
-    differences: tuple[cs.BoundsTable, ...] = ()
+    differences: cs.BoundsTable | None = None
     sensitivity: cs.SensitivityValue | None = None
     calibration: cs.Calibration | None = None
     marks: cs.Calibration | None = None
     """The calibration, if it is on the scale of the table's parameter."""
+    leave_one_out: cs.BoundsTable | None = None
     worst_case: cs.Bounds | None = None
     wants_binding: bool = False
-    diagnosis: tuple[str, ...] = ()
+    wants_methods: bool = False
+    diagnosis: cs.InfeasibleError | None = None
     """Why the set is empty, if no row has bounds."""
 
     @property
     def notes(self) -> list[str]:
-        results: list[Result | None] = [*self.tables, self.sensitivity, self.calibration, self.worst_case]
+        results = [self.table, self.sensitivity, self.calibration, self.leave_one_out, self.worst_case]
         notes = [note for result in results if result is not None for note in result.notes]
-        return list(dict.fromkeys([*notes, *self.diagnosis]))
+        if self.diagnosis is not None:
+            notes.append(str(self.diagnosis))
+        return list(dict.fromkeys(notes))
+
+    @property
+    def methods(self) -> str:
+        others: list[Result | None] = [self.differences, self.sensitivity, self.calibration, self.leave_one_out]
+        return methods_of_run(self.table, [result for result in others if result is not None])
 
 
 class RunOptions(TypedDict):
@@ -76,37 +85,45 @@ def analyse(flags: Namespace, after_reading: Callable[[], None]) -> Findings:
     study, flags = load_study(flags, after_reading)
     family = Family(flags)
 
-    findings = _without_tables(study, family, flags)
-    if flags.by is not None or flags.curves is not None or flags.conditional is not None:
-        findings = _table_by_table(findings, family, flags)
-        return _with_diagnosis(findings, family, flags)
-    if family.varied in _ON_THE_SCALE_OF_ODDS:
-        findings = replace(findings, marks=findings.calibration)
-    if flags.doubly_sharp is not None:
-        return _doubly_sharp(findings, flags)
-    findings = _swept(findings, family, flags)
-    return _with_diagnosis(findings, family, flags)
-
-
-def _without_tables(study: cs.Study, family: Family, flags: Namespace) -> Findings:
-    """The results that need no resamples. They come first, so that a refusal costs no bootstrap."""
+    # The results that need no resamples come first, so that a refusal costs no bootstrap.
     if flags.propensity_plot:
         _try_plot_of_scores(study, family.stage)
-    calibration = study.calibrate(by="column", stage=family.stage) if flags.calibrate else None
+    calibration = _calibration(study, family, flags)
     worst_case = None
     if flags.binding or flags.worst_case_plot:
         worst_case = study.bounds(family.models[-1], solver=flags.solver)
+
+    table, sensitivity = _table_and_value(study, family, flags)
+    leave_one_out = None
+    if flags.leave_one_out:
+        leave_one_out = study.leave_one_out(family.models[-1], **run_options(flags, seed=table.seed))
+    differences = table.differences() if flags.differences and isinstance(table, cs.Subgroups) else None
+    is_on_its_scale = flags.calibrate_bounds or family.varied in _ON_THE_SCALE_OF_ODDS
     return Findings(
         study,
-        tables=(),
+        table,
         description=Description.of(flags, family.stage),
         parameter=family.parameter,
         stage=family.stage,
         values=tuple(family.values),
+        differences=differences,
+        sensitivity=sensitivity,
         calibration=calibration,
+        marks=calibration if is_on_its_scale and not _has_rows_of_its_own(flags) else None,
+        leave_one_out=leave_one_out,
         worst_case=worst_case,
         wants_binding=flags.binding,
+        wants_methods=flags.methods,
+        diagnosis=_diagnosis(table, study, family, flags),
     )
+
+
+def _calibration(study: cs.Study, family: Family, flags: Namespace) -> cs.Calibration | None:
+    if flags.calibrate_bounds:
+        return study.calibrate(family, by="column", stage=family.stage)
+    if flags.calibrate:
+        return study.calibrate(by="column", stage=family.stage)
+    return None
 
 
 def _try_plot_of_scores(study: cs.Study, stage: str | None) -> None:
@@ -116,8 +133,22 @@ def _try_plot_of_scores(study: cs.Study, stage: str | None) -> None:
     study.plot_propensity(Figure().subplots(), stage=stage)
 
 
-def _swept(findings: Findings, family: Family, flags: Namespace) -> Findings:
-    study = findings.study
+def _has_rows_of_its_own(flags: Namespace) -> bool:
+    return flags.by is not None or flags.curves is not None or flags.conditional is not None
+
+
+def _table_and_value(
+    study: cs.Study, family: Family, flags: Namespace
+) -> tuple[cs.BoundsTable, cs.SensitivityValue | None]:
+    """The run's table, and the sensitivity value if it was asked for."""
+    if _has_rows_of_its_own(flags):
+        return _other_table(study, family, flags), None
+    if flags.doubly_sharp is not None:
+        sharp = _doubly_sharp(study, family, flags)
+        if not flags.sensitivity_value:
+            return sharp, None
+        return sharp, sharp.sensitivity_value(null=flags.null, margin=flags.margin)
+
     options = run_options(flags)
     sensitivity = None
     if flags.sensitivity_value:
@@ -126,61 +157,47 @@ def _swept(findings: Findings, family: Family, flags: Namespace) -> Findings:
         )
         options["seed"] = sensitivity.seed
     tabulate = study.pairwise if flags.estimand == "pairwise" else study.sweep
-    table = tabulate(family, family.values, **options)
-    return replace(findings, tables=(table,), sensitivity=sensitivity)
+    return tabulate(family, family.values, **options), sensitivity
 
 
-def _table_by_table(findings: Findings, family: Family, flags: Namespace) -> Findings:
-    """A table for each model, all from the same resamples."""
+def _other_table(study: cs.Study, family: Family, flags: Namespace) -> cs.BoundsTable:
+    """Subgroups, conditional effects or curves. With one value, the rows need not repeat it."""
     options = run_options(flags)
-    tables = []
-    differences = []
-    for model in family.models:
-        table = _table_for(model, findings.study, flags, options)
-        tables.append(table)
-        options["seed"] = table.seed
-    if flags.differences:
-        differences = [table.differences() for table in tables if isinstance(table, cs.Subgroups)]
-    return replace(findings, tables=tuple(tables), differences=tuple(differences))
-
-
-def _table_for(model: cs.ConstraintSet, study: cs.Study, flags: Namespace, options: RunOptions) -> cs.BoundsTable:
+    values = family.values if len(family.values) > 1 else None
+    model = family if values else family.models[0]
     if flags.by is not None:
-        return study.subgroups(model, flags.by, **options)
+        return study.subgroups(model, flags.by, values, **options)
     if flags.conditional is not None:
         points = None
         if flags.at:
-            points = {name: clean(pd.Series(values)) for name, *values in flags.at}
-        return study.conditional_effects(model, flags.conditional, points, **options)
-    levels = [level for level, coefficient in flags.contrast or [] if coefficient != 0]
-    return study.curves(model, flags.curves or None, levels=levels or None, **options)
+            points = {name: clean(pd.Series(cells)) for name, *cells in flags.at}
+        return study.conditional_effects(model, flags.conditional, points, values=values, **options)
+    arms = [level for level, coefficient in flags.contrast or [] if coefficient != 0]
+    return study.curves(model, flags.curves or None, values=values, arms=arms or None, **options)
 
 
-def _doubly_sharp(findings: Findings, flags: Namespace) -> Findings:
+def _doubly_sharp(study: cs.Study, family: Family, flags: Namespace) -> cs.SharpTable:
     splitting = {"folds": flags.folds, "repeats": flags.repeats}
     given = {name: count for name, count in splitting.items() if count is not None}
-    study = findings.study
-    table = study.doubly_sharp(findings.values, level=flags.level, seed=flags.seed, n_jobs=flags.n_jobs, **given)
+    table = study.doubly_sharp(family.values, level=flags.level, seed=flags.seed, n_jobs=flags.n_jobs, **given)
     if "optimal" not in set(table.to_frame()["status"]):
         raise cs.ModelError(sentences("There are no bounds.", *table.notes[-3:]))
-    sensitivity = None
-    if flags.sensitivity_value:
-        sensitivity = table.sensitivity_value(null=flags.null, margin=flags.margin)
-    return replace(findings, tables=(table,), sensitivity=sensitivity)
+    return table
 
 
-def _with_diagnosis(findings: Findings, family: Family, flags: Namespace) -> Findings:
+def _diagnosis(table: cs.BoundsTable, study: cs.Study, family: Family, flags: Namespace) -> cs.InfeasibleError | None:
     """If no row has bounds, say why. An empty set is an answer, so it gives a note and not an error.
 
     The reason comes from `Study.bounds`, whose errors give a remedy as a table's notes do not.
     """
-    statuses = {status for table in findings.tables for status in table.to_frame()["status"]}
+    statuses = set(table.to_frame()["status"])
     if "optimal" in statuses:
-        return findings
+        return None
+    diagnosis = None
     try:
-        findings.study.bounds(family.models[-1], solver=flags.solver)
+        study.bounds(family.models[-1], solver=flags.solver)
     except cs.InfeasibleError as error:
-        findings = replace(findings, diagnosis=(str(error),))
+        diagnosis = error
     if "infeasible" not in statuses:
-        raise cs.ModelError(sentences("There are no bounds.", *findings.tables[-1].notes[:3]))
-    return findings
+        raise cs.ModelError(sentences("There are no bounds.", *table.notes[:3]))
+    return diagnosis

@@ -30,7 +30,7 @@ _NEEDS = {
     "target_weights": "target",
     **{f"target_{option}": "target" for option in READING_OPTIONS},
 }
-_ONE_EFFECT = ("sensitivity_value", "binding", "worst_case_plot")
+_ONE_EFFECT = ("sensitivity_value", "calibrate_bounds", "leave_one_out", "binding", "worst_case_plot")
 _OTHER_MODELS = tuple(name for name in MODELS if name != "odds_ratio")
 _NOT_WITH_PAIRWISE = (*_ONE_EFFECT, "calibrate", "by", "conditional", "doubly_sharp")
 # A flag, those that it cannot be given with, and why.
@@ -45,6 +45,8 @@ _CLASHES = (
     ("doubly_sharp", _OTHER_MODELS, "Doubly sharp bounds are for the odds-ratio model alone"),
     ("doubly_sharp", ("n_boot", "interval"), "Its Wald interval needs no resamples"),
     ("doubly_sharp", ("solver", "binding", "worst_case_plot"), "It solves no program for weights"),
+    ("doubly_sharp", ("leave_one_out",), "It has only one model"),
+    ("doubly_sharp", ("calibrate_bounds",), "That is for bounds from weights. Use --calibrate or --quantile-balancing"),
     ("doubly_sharp", ("outcome_model", "unstabilized"), "It has its own estimator, with its own outcome fits"),
     ("doubly_sharp", ("bracket",), "It searches every gamma"),
 )
@@ -86,6 +88,8 @@ def _check_models(flags: Namespace) -> None:
     models = named_models(flags)
     if not models:
         raise UsageError("Name at least one model, as in --odds-ratio 1 1.5 2. See cvxsens --help.")
+    if flags.leave_one_out and len(models) < 2:
+        raise UsageError("--leave-one-out needs two or more models, as in --odds-ratio 2 --estimating-equations.")
     varied = [flag_for(name) for name, values in models.items() if len(values) > 1]
     if len(varied) > 1:
         raise UsageError(f"Only one model may have several values, and {' and '.join(varied)} do.")

@@ -72,7 +72,7 @@ def analyse(flags: Namespace) -> Findings:
     study = cs.Study(cs.datasets.nhefs(), outcome="wt82_71", treatment="qsmk", covariates=_COVARIATES, missing="drop")
     models = {name: model for name, (model, _) in _ROWS.items()}
     table = study.compare(models, **run_options(flags, n_boot=_N_BOOT, seed=0))
-    return Findings(study, (table,), Description.of(flags))
+    return Findings(study, table, Description.of(flags))
 
 
 def report(findings: Findings) -> str:

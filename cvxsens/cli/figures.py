@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 from cvxsens.cli.analysis import Findings
+from cvxsens.results.bounds import plot_both_ends
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,7 @@ PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
 
 def _bounds(findings: Findings) -> Figure:
-    axes = findings.tables[-1].plot(marks=findings.marks)
+    axes = findings.table.plot(marks=findings.marks)
     return cast("Figure", axes.figure)
 
 
@@ -26,18 +27,9 @@ def _propensity(findings: Findings) -> Figure:
 
 def _worst_case(findings: Findings) -> Figure:
     """A row of panels for each of the two bounds."""
-    from matplotlib import pyplot
-
-    bounds = findings.worst_case
-    assert bounds is not None
-    n_arms = int(bounds.arms["weighted"].sum())
-    width = max(7, 4.8 * n_arms)
-    figure = pyplot.figure(figsize=(width, 9), layout="constrained")
-    halves = figure.subfigures(2, squeeze=False).flat
-    for side, half in zip(("lower", "upper"), halves, strict=True):
-        panels = half.subplots(1, n_arms, squeeze=False)
-        bounds.plot_weights(side, list(panels.flat))
-    return figure
+    assert findings.worst_case is not None
+    panels = plot_both_ends(findings.worst_case)
+    return cast("Figure", panels[0].figure)
 
 
 # What draws the figure of each flag.

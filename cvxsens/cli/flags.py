@@ -29,7 +29,7 @@ examples:
   How much confounding would explain the effect away, and is that a lot?
     cvxsens data.xlsx --outcome y --treatment arm --treated drug \\
       --covariate-columns age "body mass" --quantile-balancing 1 2 3 \\
-      --sensitivity-value --calibrate --output out.json
+      --sensitivity-value --calibrate-bounds --methods --output out.tex
 
   Two models at once, and every pair of a treatment's levels:
     cvxsens data.xlsx --outcome y --treatment dose --covariates age \\
@@ -353,6 +353,15 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     section.add_argument(
         "--calibrate", action="store_true", help="how far each covariate moves the odds; also marked on a plot of GAMMA"
     )
+    section.add_argument(
+        "--calibrate-bounds",
+        action="store_true",
+        help="also the value of the varied model that makes up for omitting each covariate; marked on the plot",
+    )
+    section.add_argument(
+        "--leave-one-out", action="store_true", help="the bounds without each model in turn, at the last value"
+    )
+    section.add_argument("--methods", action="store_true", help="write a methods paragraph for the whole run")
     section.add_argument("--binding", action="store_true", help="list the constraints that bind, at the last value")
     section.add_argument(
         "--output",

@@ -11,55 +11,58 @@ import pandas as pd
 import cvxsens as cs
 from cvxsens.cli.analysis import Findings
 from cvxsens.cli.wording import in_flags
+from cvxsens.results.bounds import binding_for_paper
+from cvxsens.results.context import emptiness_for_paper
 from cvxsens.results.printable import paper_report_of, report_of
-from cvxsens.results.report import Grid, Report
+from cvxsens.results.report import Report
 
 WIDTH = 100
 
 
 def report(findings: Findings) -> str:
-    """The tables' own summaries, then the other results without the facts that they share, then all notes."""
-    blocks = [replace(table, notes=()).text() for table in _tables(findings, report_of)]
+    """The table's own summary, then the other results without the facts that they share, then all notes."""
+    blocks = [replace(report_of(findings.table), notes=()).text()]
+    if findings.differences is not None:
+        blocks.append(replace(report_of(findings.differences), facts=(), notes=()).text())
     if findings.sensitivity is not None:
         blocks.append(_sensitivity(findings.sensitivity))
     if findings.calibration is not None:
         blocks.append(_calibration(findings.calibration))
+    if findings.leave_one_out is not None:
+        title = f"Leaving out each model, at {findings.parameter} = {findings.values[-1]:g}"
+        blocks.append(replace(report_of(findings.leave_one_out), title=title, answer=(), facts=(), notes=()).text())
     if findings.worst_case is not None and findings.wants_binding:
-        blocks.append(_titled(_binding_title(findings.worst_case), findings.worst_case.binding()))
+        title = f"Constraints that bind under {findings.worst_case.model}, for each side of each arm's mean"
+        blocks.append(_titled(title, findings.worst_case.binding()))
     if findings.notes:
         blocks.append("\n".join(map(_note, findings.notes)))
+    if findings.wants_methods:
+        blocks.append("Methods\n" + textwrap.fill(findings.methods, WIDTH, break_on_hyphens=False))
     return "\n\n".join(blocks)
 
 
-def for_paper(findings: Findings, render: Callable[[Report, bool], str]) -> bytes:
-    """Each result as a table of its own, with the notes that no earlier one has."""
-    rendered = []
+def for_paper(findings: Findings, render: Callable[[Report, bool], str], paragraph: Callable[[str, str], str]) -> bytes:
+    """Any methods paragraph, and then each result as a table of its own, with the notes that no earlier one has."""
+    rendered = [paragraph("Methods", findings.methods)] if findings.wants_methods else []
     seen: set[str] = set()
     for table in _tables_for_paper(findings):
-        new_notes = [in_flags(note) for note in table.notes if note not in seen]
+        new_notes = [note for note in table.notes if note not in seen]
         rendered.append(render(replace(table, notes=new_notes), True))
         seen.update(table.notes)
     return "\n".join(rendered).encode(errors="backslashreplace")
 
 
 def _tables_for_paper(findings: Findings) -> Iterator[Report]:
-    first, *others = _tables(findings, paper_report_of)
-    yield replace(first, notes=[*first.notes, *findings.diagnosis])
-    yield from others
-    for result in (findings.sensitivity, findings.calibration):
+    """The facts of the study are under the first."""
+    first = paper_report_of(findings.table)
+    if findings.diagnosis is not None:
+        first = replace(first, notes=[*first.notes, emptiness_for_paper(findings.table, findings.diagnosis)])
+    yield first
+    for result in (findings.differences, findings.sensitivity, findings.calibration, findings.leave_one_out):
         if result is not None:
             yield replace(paper_report_of(result), facts=())
     if findings.worst_case is not None and findings.wants_binding:
-        yield _binding_table(findings.worst_case)
-
-
-def _tables(findings: Findings, report_for: Callable[[cs.BoundsTable], Report]) -> Iterator[Report]:
-    """The facts of the study follow the last of its tables."""
-    for table in (*findings.tables, *findings.differences):
-        if table is findings.tables[-1]:
-            yield report_for(table)
-        else:
-            yield replace(report_for(table), facts=())
+        yield binding_for_paper(findings.worst_case)
 
 
 def _note(note: str) -> str:
@@ -77,25 +80,14 @@ def _sensitivity(result: cs.SensitivityValue) -> str:
 
 
 def _calibration(calibration: cs.Calibration) -> str:
-    meaning = dict(report_of(calibration).answer)["Calibration"]
-    title = f"Calibration: {meaning}"
-    ranked = calibration.to_frame().sort_values("p95", ascending=False)
-    return _titled(title, ranked.rename(columns={"term": "covariate", "p95": "95th percentile"}))
-
-
-def _binding_table(bounds: cs.Bounds) -> Report:
-    binding = bounds.binding().fillna("-")
-    binding = binding[[*binding.columns.drop("dual"), "dual"]]  # Any stage or period comes before the number.
-    header = [name.capitalize() for name in binding]
-    rows = []
-    for *labels, dual in binding.itertuples(index=False):
-        rows.append([*map(str, labels), f"{dual:#.4g}"])
-    grid = Grid(header, rows, len(header) - 1)
-    return Report(_binding_title(bounds), answer=[], grid=grid, facts=[], notes=bounds.notes)
-
-
-def _binding_title(bounds: cs.Bounds) -> str:
-    return f"Constraints that bind under {bounds.model}, for each side of each arm's mean"
+    table = report_of(calibration)
+    meanings = dict(table.answer)
+    if "Calibration" in meanings:  # It has only the scale of the odds, which the title can explain.
+        ranked = calibration.to_frame().sort_values("p95", ascending=False)
+        headed = ranked.rename(columns={"term": "covariate", "p95": "95th percentile"})
+        return _titled(f"Calibration: {meanings['Calibration']}", headed)
+    del meanings["Assuming"]
+    return replace(table, title="Calibration", answer=list(meanings.items()), facts=(), notes=()).text()
 
 
 def _titled(title: str, frame: pd.DataFrame) -> str:

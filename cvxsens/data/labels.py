@@ -31,6 +31,7 @@ _TOKEN = re.compile(
 _PARENTHESES = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 _FACTOR = re.compile(rf"(?P<code>(?:{_PARENTHESES}|[^:\[])++)(?:\[(?P<suffix>.*?)\](?=:|$))?")
 _CALL = re.compile(rf"(?P<function>\w+)\((?P<first>(?:{_PARENTHESES}|[^,()])++)(?P<options>,.*)?\)(?P<rest>[.^]\w+)?")
+_ARGUMENT = rf"((?:{_PARENTHESES}|[^()])+?)"  # A label may hold commas.
 _POWER = re.compile(r"(?P<base>\w+|Q\(.*?\)) ?\*\* ?(?P<exponent>[23])")
 _SPLINES = ("bs", "cr", "cc", "te")
 _WRAPPERS = {"C": "{}", "I": "{}", "center": "{} (centred)", "standardize": "{} (standardised)"}
@@ -38,7 +39,9 @@ _WRAPPERS["scale"] = _WRAPPERS["standardize"]
 _NOTATION = {
     r"\b(?:np|numpy|pd|math)\.(?=\w+\()": "",
     r"""\bQ\((['"])(.*?)\1\)""": r"\2",
-    r"\blag\((\w+)\)": r"previous \1",
+    rf"\blag\({_ARGUMENT}, ?(?:k ?= ?)?(?!1\))(\d+)\)": r"\1 \2 periods earlier",
+    rf"\blag\({_ARGUMENT}(?:, ?(?:k ?= ?)?1)?\)": r"previous \1",
+    rf"\blog1p\({_ARGUMENT}\)": r"log(1 + \1)",
     r" ?== ?": " = ",
     r" ?!= ?": " ≠ ",
     r" ?>= ?": " ≥ ",
@@ -144,7 +147,9 @@ class Labels:
         """All the terms in words, for a sentence; empty if there is only the constant."""
         spec = terms.spec
         if isinstance(spec, str) and spec not in self._plain_names:
-            return series(" × ".join(map(self._code, product)) for product in parse(spec) if product)
+            products = [" × ".join(map(self._code, product)) for product in parse(spec) if product]
+            # In a list, "spline of" would seem to govern the terms that follow it.
+            return series(re.sub(r"^spline of ([^×]+)$", r"\1 (as a spline)", words) for words in products)
         return series(map(self, [spec] if isinstance(spec, str) else spec))
 
     def term(self, name: str) -> str:

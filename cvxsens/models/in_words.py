@@ -18,6 +18,17 @@ from cvxsens.models.scopes import Where
 
 _SYMBOLS = {"gamma": "Γ", "delta": "δ", "r2": "R²", "radius": "ρ", "constant": "L", "tolerance": "τ"}
 
+_RESPONSE = "response"
+"""The stage of treatment, in a study that has missing outcomes and no treatment."""
+CONFOUNDING = "hidden confounding"
+ANY_BIAS = "hidden bias"
+_BIASES = {
+    SELECTION: "unmeasured causes of selection",
+    TREATMENT: CONFOUNDING,
+    _RESPONSE: "unmeasured causes of non-response",
+    FOLLOW_UP: "unmeasured causes of dropout",
+    OVERALL: ANY_BIAS,
+}
 _HIDDEN = {"of hidden confounding": "of what was not measured", "hidden confounding": "what was not measured"}
 # The built-in sets speak of the treatment. These turn an assumption into the same one about another stage.
 _PHRASES = {
@@ -26,6 +37,11 @@ _PHRASES = {
         "being in an arm": "being in the study",
         "the covariates": "the target's terms",
         "true propensity": "true chance of being in the study",
+    },
+    _RESPONSE: {
+        **_HIDDEN,
+        "being in an arm": "responding",
+        "true propensity": "true chance of responding",
     },
     FOLLOW_UP: {
         **_HIDDEN,
@@ -55,6 +71,8 @@ class Assumption:
     sources: str
     """Empty for a user's own set, whose statement is then the user's own sentence."""
     detail: str
+    bias: str
+    """What would make its stage's fitted weights wrong, such as hidden confounding."""
 
     @property
     def short(self) -> str:
@@ -75,6 +93,14 @@ def stages_in_words(kinds: Iterable[str], sample: Sample) -> str:
     return " and for ".join(words[kind] for kind in kinds)
 
 
+def bias_at(kind: str, sample: Sample) -> str:
+    return _BIASES[_subject(kind, sample)]
+
+
+def _subject(kind: str, sample: Sample) -> str:
+    return _RESPONSE if kind == TREATMENT and sample.roles.treatment is None else kind
+
+
 def assumption_of(scoped: ScopedSet, sample: Sample) -> Assumption:
     model = scoped.set
     # A subclass is the user's own set, to which its parent's title and sources need not apply.
@@ -89,8 +115,9 @@ def assumption_of(scoped: ScopedSet, sample: Sample) -> Assumption:
         parameter = model.parameter
         if parameter is not None and (parameter.value or parameter.name != "tolerance"):
             setting = f"{symbol_of(parameter.name)} = {parameter.value:g}"
+    kind = scoped.stage_kind(sample)
     if scoped.declarations:
-        statement = _said_of_stage(statement, scoped.stage_kind(sample), in_panel=sample.roles.panel is not None)
+        statement = _said_of_stage(statement, _subject(kind, sample), in_panel=sample.roles.panel is not None)
     return Assumption(
         code=name_of(model) + "".join(map(repr, scoped.scopes)),
         name=scoped.name,
@@ -99,6 +126,7 @@ def assumption_of(scoped: ScopedSet, sample: Sample) -> Assumption:
         statement=statement,
         sources=description.sources,
         detail=description.detail,
+        bias=bias_at(kind, sample),
     )
 
 
@@ -140,6 +168,6 @@ def _where_it_holds(scoped: ScopedSet, sample: Sample) -> list[str]:
 def _said_of_stage(assumption: str, kind: str, in_panel: bool) -> str:
     for of_treatment, of_stage in _PHRASES.get(kind, {}).items():
         assumption = assumption.replace(of_treatment, of_stage)
-    if assumption and in_panel and kind in (TREATMENT, FOLLOW_UP):
+    if assumption and in_panel and kind in (TREATMENT, _RESPONSE, FOLLOW_UP):
         return "in each period, " + assumption.replace("being in an arm", "following the strategy")
     return assumption

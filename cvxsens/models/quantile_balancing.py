@@ -148,15 +148,13 @@ class QuantileBalancing(OddsRatio, Linear):
                 columns[stage.name] |= {name + suffix: column for name, column in standard.items()}
         return {name: _in_order_of_rows(arm.at(name), its_columns) for name, its_columns in columns.items()}
 
-    @property
-    def assumption(self) -> str:
-        return f"{super().assumption} (sharpened by balancing a quantile)"
-
     def _description(self, labels: Labels) -> Description:
         regression = "a linear model" if self.quantiles is None else "a machine-learning regression"
         detail = f"The outcome's quantiles came from {regression}"
         if isinstance(self.terms, Terms):
             detail += f" in {labels.terms(self.terms) or 'the constant alone'}"
+        else:
+            detail += " in the same terms as the weights"
         if self.folds > 1:
             detail += f", cross-fitted in {self.folds} folds"
         title = "the marginal sensitivity model with quantile balancing"

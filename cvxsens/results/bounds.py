@@ -8,11 +8,14 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cvxsens import arguments
+from cvxsens.data.labels import in_plain_notation
 from cvxsens.results.context import Inference
 from cvxsens.results.interval import Interval, replicates_of
-from cvxsens.results.methods import short_words
+from cvxsens.results.methods import lowered, short_words
+from cvxsens.results.paper import constraint_in_words
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import Line, Report, formatter, percent, span
+from cvxsens.results.report import Grid, Line, Report, formatter, percent, span
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -145,15 +148,36 @@ class Bounds(Inference):
         end : {"lower", "upper"}
             Which of the effect's bounds the weights reach.
         ax : Axes or sequence of Axes, optional
-            One for each weighted arm.
+            One for each weighted arm. Without them, the new figure's title names the estimand and the model.
 
         Returns
         -------
         list of Axes
         """
+        return self._plot_ends([arguments.choice("end", end, ("lower", "upper"))], ax)
+
+    def _plot_ends(self, ends: Sequence[str], ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
         from cvxsens.results.plots.weights import plot_weights
 
-        return plot_weights(self._weights, self._arms, self._context, short_words(self._assumptions()), end, ax)
+        return plot_weights(self._weights, self._arms, self._context, short_words(self._assumptions()), ends, ax)
+
+    def _binding_for_paper(self) -> Report:
+        context = self._context
+        names = dict(zip(self._arms.index, (in_plain_notation(arm.name) for arm in context.arms), strict=True))
+        binding = self.binding()
+        columns = {
+            "Arm": [names.get(level, "all") for level in binding["level"]],
+            "Side": binding["side"].tolist(),
+            "Assumption": binding["set"].tolist(),
+            "Constraint": [constraint_in_words(term, context.labels) for term in binding["term"]],
+        }
+        if "stage" in binding:
+            columns["Stage"] = binding["stage"].tolist()
+        columns["Dual value"] = [f"{dual:#.4g}" for dual in binding["dual"]]
+        grid = Grid(list(columns), list(zip(*columns.values(), strict=True)), labels=len(columns) - 1)
+        meaning = ("Dual value", "the rate at which the bound on that side moves as the constraint is loosened")
+        title = f"Constraints that bind: {lowered(self.estimand)}"
+        return self._worded(Report(title, [meaning], grid, facts=[], notes=self.notes), None, None)
 
     def _report(self, digits: int | None = None) -> Report:
         figures = [self.lower, self.upper, self.ci_lower, self.ci_upper]
@@ -177,3 +201,13 @@ class Bounds(Inference):
         if percentile != interval:
             lines.append(("Percentile", f"{percentile}, without corrections"))
         return lines
+
+
+def binding_for_paper(bounds: Bounds) -> Report:
+    """For the command line: the constraints that bind, in words."""
+    return bounds._binding_for_paper()  # noqa: SLF001
+
+
+def plot_both_ends(bounds: Bounds) -> list[Axes]:
+    """For the command line: the worst cases of both bounds, in one figure."""
+    return bounds._plot_ends(["lower", "upper"])  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ import pandas as pd
 from cvxsens import arguments
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Result
-from cvxsens.results.methods import Model
+from cvxsens.results.methods import Model, lowered
 from cvxsens.results.paper import Column
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Report, formatter
@@ -23,6 +24,12 @@ class Omissions:
     parameter: str
     name: str
     in_words: Model
+    is_falling: bool
+    """Whether the sets grow as the parameter falls, as those of positivity do."""
+
+    def strength(self, values: pd.Series) -> pd.Series:
+        """Greater for a term that takes more to make up for, and infinite where no value does."""
+        return values.where(values == math.inf, -values) if self.is_falling else values
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,7 +56,8 @@ class Calibration(Result):
 
         With a family, ``estimate`` is the estimate without the term, and ``gamma`` is the family's parameter that makes
         up for that, whatever its name. A panel has a row for each term and ``period``. A term is left out of all the
-        periods at once, so its ``estimate`` and ``gamma`` are the same in each.
+        periods at once, so its ``estimate`` and ``gamma`` are the same in each. The summary and the plots show each
+        term once, for the period in which it moves the odds most.
         """
         return self._frame.copy()
 
@@ -77,7 +85,7 @@ class Calibration(Result):
         from cvxsens.results.plots.calibration import plot_calibration
 
         most = arguments.whole_number("most", most, 1)
-        return plot_calibration(self._labelled(), self._symbol, most, ax)
+        return plot_calibration(self._labelled(self._ranked("p95")), self._symbol, most, ax)
 
     def mark(self, ax: Axes, *, statistic: str = "p95", most: int = 4) -> Axes:
         """Lay the strongest terms on a plot whose horizontal axis is gamma, such as a sweep's.
@@ -101,12 +109,19 @@ class Calibration(Result):
 
         statistic = arguments.choice("statistic", statistic, ("median", "p95", "max"))
         most = arguments.whole_number("most", most, 1)
+        strongest = self._ranked(statistic)
+        if self._omissions is not None:  # A panel's periods share one gamma.
+            strongest = strongest.dropna(subset="gamma").drop(columns="period", errors="ignore")
+        if strongest.empty:
+            return ax
+        return mark_calibration(self._labelled(strongest.head(most)), statistic, self._symbol, ax)
+
+    def _ranked(self, statistic: str) -> pd.DataFrame:
+        """Each term at its strongest period. The strongest come first: by any ``gamma``, and then by the odds."""
+        frame = self._frame.sort_values(statistic, ascending=False, kind="stable").drop_duplicates("term")
         if self._omissions is None:
-            return mark_calibration(self._labelled().nlargest(most, statistic), statistic, None, ax)
-        # A panel's periods share one gamma, so each term is marked once, with its strongest period's odds.
-        frame = self._frame.sort_values(statistic, ascending=False).drop_duplicates("term").dropna(subset="gamma")
-        strongest = frame.nlargest(most, "gamma")
-        return mark_calibration(strongest.assign(term=self._terms(strongest)), statistic, self._symbol, ax)
+            return frame
+        return frame.sort_values("gamma", ascending=False, kind="stable", key=self._omissions.strength)
 
     @property
     def _symbol(self) -> str | None:
@@ -115,17 +130,33 @@ class Calibration(Result):
     def _terms(self, frame: pd.DataFrame) -> list[str]:
         return [self._context.labels.term(term) for term in frame["term"]]
 
-    def _labelled(self) -> pd.DataFrame:
-        terms = self._terms(self._frame)
-        if "period" in self._frame:
-            terms = [f"{term}, period {period}" for term, period in zip(terms, self._frame["period"], strict=True)]
-        return self._frame.assign(term=terms).drop(columns="period", errors="ignore")
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        terms = self._terms(frame)
+        if "period" in frame:
+            terms = [f"{term} (period {period})" for term, period in zip(terms, frame["period"], strict=True)]
+        return frame.assign(term=terms).drop(columns="period", errors="ignore")
 
     def _assumptions(self) -> Model:
         return () if self._omissions is None else self._omissions.in_words
 
     def _parameters(self) -> Iterable[str]:
         return [] if self._omissions is None else [self._omissions.parameter]
+
+    @property
+    def _of_odds(self) -> str:
+        return f"the factor by which the fitted odds of {self._odds_of} change when a term is left out"
+
+    def _caption(self) -> str:
+        return f"Calibration against the measured terms: {lowered(self.estimand)}"
+
+    def _own_sentences(self) -> list[str]:
+        sentences = [f"As a guide to the model's strength, and not as a bound on it, we computed {self._of_odds}."]
+        if self._omissions is not None:
+            sentences.append(
+                f"For each term we also found the first value of {self._symbol} at which the bounds without that term "
+                "reach the estimate with it."
+            )
+        return sentences
 
     def _headings(self) -> dict[str, str]:
         headings = {"term": "Term", "median": "Median", "p95": "95th percentile", "max": "Maximum"}
@@ -148,21 +179,22 @@ class Calibration(Result):
         return [f"{ratio:,.{decimals}f}" if ratio < 1e6 else f"{ratio:.2g}" for ratio in values]
 
     def _report(self, digits: int | None = None) -> Report:
-        ranked = self._labelled().sort_values(["gamma", "p95"] if self._omissions else "p95", ascending=False)
+        ranked = self._labelled(self._ranked("p95"))
         headings = self._headings()
         columns = [self._cells(ranked, name, digits) for name in headings]
         grid = Grid(list(headings.values()), list(zip(*columns, strict=True)))
-        of_odds = f"the factor by which the fitted odds of {self._odds_of} change when a term is left out"
+        periods = [("Periods", "each term is shown where it moves the odds most")] if "period" in self._frame else []
         if self._omissions is None:
-            return self._context.report([("Calibration", of_odds)], grid)
+            return self._context.report([("Calibration", self._of_odds), *periods], grid)
         parameter = self._omissions.parameter
+        first = "greatest" if self._omissions.is_falling else "least"
         answer = [
             ("Assuming", self._omissions.name),
             *self._context.estimate_line(digits, self._frame["estimate"].tolist()),
-            ("Median to maximum", of_odds),
+            ("Median to maximum", self._of_odds),
             (
                 headings["gamma"],
-                f"the least {parameter} at which the bounds without the term reach the estimate with it",
+                f"the {first} {parameter} at which the bounds without the term reach the estimate with it",
             ),
         ]
-        return self._context.report(answer, grid)
+        return self._context.report([*answer, *periods], grid)

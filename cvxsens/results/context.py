@@ -11,21 +11,28 @@ import pandas as pd
 
 from cvxsens._version import __version__
 from cvxsens.data.labels import Labels, in_plain_notation
+from cvxsens.errors import InfeasibleError
 from cvxsens.results.interval import Interval
 from cvxsens.results.methods import (
     Methods,
     Model,
     assumption_sentences,
+    bias_of,
     capitalised,
     distinct_assumptions,
     short_words,
     stated,
 )
-from cvxsens.results.paper import Column, chosen_grid, in_words
+from cvxsens.results.paper import Column, chosen_grid, constraint_in_words, in_words
 from cvxsens.results.printable import Printable
 from cvxsens.results.report import Grid, Line, Report, all_labelled, formatter, percent
 
 _ON_THE_EFFECTS_SCALE = ["estimate", "lower", "upper", "ci_lower", "ci_upper", "percentile_lower", "percentile_upper"]
+_MEANINGS = {
+    "Percentile": "the percentile bootstrap interval, before it was widened",
+    "Feasible": "the number of resamples that gave bounds",
+}
+"""Of the headings that a paper's reader would not know."""
 
 
 @dataclass(frozen=True)
@@ -78,15 +85,19 @@ class ArmFacts:
         if self.n_missing_outcomes is not None:
             text += f", {self.n_missing_outcomes:,} with no outcome"
         if self.events is not None:
-            text += f", {self.events.n_events:,} events and {self.events.n_censored:,} censored"
+            text += f", {_count(self.events.n_events, 'event')} and {self.events.n_censored:,} censored"
         if self.events_by_horizon is not None:
             text += f" ({self.events_by_horizon.n_events:,} and {self.events_by_horizon.n_censored:,} by the horizon)"
         if self.n_competing_events is not None:
-            text += f", {self.n_competing_events:,} competing events"
+            text += f", {_count(self.n_competing_events, 'competing event')}"
         if self.kind:
             text += f", {self.kind} {self.least:.3g} to {self.most:.3g}"
             text += f", effective sample size {self.effective_size:,.0f}"
         return text
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,7 @@ class Context:
     ``n_incomplete`` and ``n_weightless`` count the observations dropped for missing values and for a weight of 0.
     ``question`` holds the study's arguments as text, so that `pool` can tell whether two studies ask the same.
     ``models`` has the assumptions of each model, by its name, and ``glossary`` has words for any other code.
+    ``bias`` is what the estimate supposes to be absent, where there is no model to say.
     """
 
     estimand: str
@@ -117,6 +129,7 @@ class Context:
     question: dict[str, str]
     methods: Methods
     models: dict[str, Model]
+    bias: str
     glossary: dict[str, str]
     n_periods: int | None = None
 
@@ -143,7 +156,8 @@ class Context:
         if math.isnan(self.estimate):
             return []
         show = formatter([self.estimate, *alongside], digits)
-        return [("Estimate", f"{show(self.estimate)} with no hidden confounding")]
+        bias = bias_of(distinct_assumptions(self.models.values())) or self.bias
+        return [("Estimate", f"{show(self.estimate)} with no {bias}")]
 
     def opening_sentence(self) -> str:
         """That of a methods paragraph."""
@@ -224,8 +238,21 @@ class Result(Printable):
         """Those that a paper gives by their symbols."""
         return ()
 
+    def _caption(self) -> str:
+        """For a paper, in which several tables may be about one estimand."""
+        return self.estimand
+
+    def _own_sentences(self) -> list[str]:
+        """Those of a methods paragraph that come after the study, the assumptions and the interval."""
+        return list(self._context.methods.analysis)
+
     def _for_paper(self, digits: int | None, columns: Sequence[str] | None) -> Report:
-        report = self._report(digits)
+        # Every period of a long panel would crowd the table off its page.
+        arms = tuple(replace(arm, periods=arm.periods[:1] + arm.periods[1:][-1:]) for arm in self._context.arms)
+        report = replace(self, _context=replace(self._context, arms=arms))._report(digits)  # noqa: SLF001
+        return self._worded(replace(report, title=self._caption()), digits, columns)
+
+    def _worded(self, report: Report, digits: int | None, columns: Sequence[str] | None) -> Report:
         answer = [line for line in all_labelled(report.answer) if line[0] != "Assuming"]
         grid = report.grid
         if columns is not None:
@@ -234,6 +261,8 @@ class Result(Printable):
             grid = chosen_grid(columns, list(frame), lambda name: self._column(name, digits), labels)
             if report.grid is None:  # The other lines were its figures.
                 answer = [line for line in answer if line[0] == "Estimate"]
+        if grid is not None:
+            answer += [(heading, meaning) for heading, meaning in _MEANINGS.items() if heading in grid.header]
         worded = in_words(replace(report, answer=answer, grid=grid), self._glossary(), self._parameters())
         return replace(worded, answer=[*self._assumption_lines(), *worded.answer])
 
@@ -278,23 +307,33 @@ class Inference(Result):
         It gives the estimand, the weights, each assumption, the interval with any corrections that applied, and the
         sources to cite, whose references are in the manual. A set of your own is described by its docstring.
         """
+        return self._methods_with([])
+
+    def _methods_with(self, others: Sequence[Result]) -> str:
+        """The paragraph that also covers other results of the same study, model and resamples."""
         context = self._context
+        with_intervals = [result for result in (self, *others) if isinstance(result, Inference)]
+        intervals = [interval for result in with_intervals for interval in result._resampled]  # noqa: SLF001
+        own = [sentence for result in (self, *others) for sentence in result._own_sentences()]  # noqa: SLF001
+        # A table of one value does not show where the parameter stands in the assumptions, as a search does.
+        searches = [result for result in others if result._parameters()]  # noqa: SLF001
+        assumptions = next(iter(searches), self)._assumptions()  # noqa: SLF001
         sentences = [
             context.opening_sentence(),
             *context.methods.study,
             *context.methods.estimator,
-            *self._model_sentences(),
+            *self._model_sentences(assumptions),
             *context.methods.stages,
-            *self._interval_sentences(),
-            *context.methods.analysis,
+            *self._interval_sentences(intervals),
+            *dict.fromkeys(own),
             f"The analysis used cvxsens {__version__}.",
         ]
         return " ".join(filter(None, sentences))
 
-    def _model_sentences(self) -> list[str]:
-        return assumption_sentences(self._assumptions(), are_joined=True)
+    def _model_sentences(self, assumptions: Model) -> list[str]:
+        return assumption_sentences(assumptions, are_joined=True)
 
-    def _interval_sentences(self) -> list[str]:
+    def _interval_sentences(self, intervals: Sequence[Interval]) -> list[str]:
         if not self.n_boot:
             return [] if self._method else ["No confidence interval was computed, so the bounds ignore sampling error."]
         units = self._resampled_units() + (" (Rao and Wu, 1988)" if self._context.n_strata else "")
@@ -303,13 +342,13 @@ class Inference(Result):
             f"Bhattacharya (2019), with {self.n_boot:,} resamples of {units}, in each of which "
             f"{self._context.methods.in_a_resample}."
         ]
-        methods = {name: interval.methods[name] for interval in self._resampled for name in interval.corrections}
+        methods = {name: interval.methods[name] for interval in intervals for name in interval.corrections}
         if methods:
-            subject = "The interval was" if len(self._resampled) == 1 else "Where they can be too short, they were"
+            subject = "The interval was" if len(intervals) == 1 else "Where such an interval can be too short, it was"
             sentences.append(f"{subject} widened {'; and '.join(methods.values())}.")
-        most_left_out = max((interval.n_left_out for interval in self._resampled if interval.n_feasible), default=0)
+        most_left_out = max((interval.n_left_out for interval in intervals if interval.n_feasible), default=0)
         if most_left_out:
-            count = f"{most_left_out:,}" if len(self._resampled) == 1 else f"Up to {most_left_out:,}"
+            count = f"{most_left_out:,}" if len(intervals) == 1 else f"Up to {most_left_out:,}"
             sentences.append(f"{count} of the resamples gave no bounds, and were left out of the percentile interval.")
         return sentences
 
@@ -339,3 +378,15 @@ class Inference(Result):
             return self._method
         seed = "each table with its own seed" if self.seed is None else f"seed {self.seed}"
         return [("Bootstrap", f"{self.n_boot:,} resamples of {self._resampled_units()}, {seed}")]
+
+
+def methods_of_run(result: Inference, others: Sequence[Result]) -> str:
+    """For the command line, whose one paragraph covers all its results."""
+    return result._methods_with(others)  # noqa: SLF001
+
+
+def emptiness_for_paper(result: Result, error: InfeasibleError) -> str:
+    """For the command line: why the result's model is empty, in words."""
+    terms = {term: constraint_in_words(term, result._context.labels) for term in error.terms}  # noqa: SLF001
+    report = Report("", answer=[], grid=None, facts=[], notes=[str(error)], glossary=terms)
+    return " ".join(in_words(report, result._glossary()).notes)  # noqa: SLF001

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from cvxsens.arrays import Floats
+from cvxsens.models.in_words import symbol_of
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.paper import Column
 from cvxsens.results.plots import Axes
@@ -51,7 +52,7 @@ class Contour(BoundsTable):
         do_both_vary = self._frame[["x", "y"]].nunique().min() > 1
         if marks is not None or not do_both_vary:
             return super().plot(ax, marks=marks)
-        axis_names = [axis_name(parameter, self._assumed()) for parameter in self.parameters]
+        axis_names = [axis_name(parameter, self._assumed(), self._assumptions()) for parameter in self.parameters]
         return plot_contour(self._frame, self._context, axis_names, self.level, ax, self._assumed_in_words())
 
     def _varied(self) -> dict[str, Floats]:
@@ -64,7 +65,7 @@ class Contour(BoundsTable):
         return self.parameters[place], [row[place] for row in self._labels().rows]
 
     def _bar_labels(self) -> list[list[str]]:
-        x_name, y_name = self.parameters
+        x_name, y_name = map(symbol_of, self.parameters)
         return [[f"{x_name} = {x}", f"{y_name} = {y}"] for x, y in self._labels().rows]
 
     def _labels(self) -> RowLabels:

@@ -32,7 +32,10 @@ _SPELLINGS = (
 )
 _NEGATIVE_NUMBER = r"(?<![^\s\[(])-\d+(?:,\d{3})*(?:\.\d+)?"
 _START_OF_LIGATURE = r"-(?=-)|,(?=,)"
-_PIECES = re.compile(f"(?P<negative>{_NEGATIVE_NUMBER})|(?P<ligature>{_START_OF_LIGATURE})|.")
+_APOSTROPHE = r"(?<=[a-z])'(?=s\b)|(?<=[a-z]s)'(?= [a-z])"
+_PIECES = re.compile(
+    f"(?P<negative>{_NEGATIVE_NUMBER})|(?P<ligature>{_START_OF_LIGATURE})|(?P<apostrophe>{_APOSTROPHE})|."
+)
 _SCRIPT_COMMANDS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
 _INVISIBLE_CATEGORIES = ("Cc", "Cf")
 
@@ -55,6 +58,8 @@ def _spelt(match: re.Match[str]) -> str:
         return rf"\ensuremath{{{number}}}"
     if match["ligature"]:
         return piece + "{}"
+    if match["apostrophe"]:
+        return piece
     if piece in _SPELLINGS:
         return _SPELLINGS[piece]
     tag, _, _ = unicodedata.decomposition(piece).partition(" ")
@@ -78,6 +83,10 @@ def latex(report: Report, details: bool) -> str:
         lines.append(r"\end{minipage}")
     lines.append(r"\end{table}")
     return "\n".join(lines) + "\n"
+
+
+def latex_paragraph(heading: str, text: str) -> str:
+    return f"\\paragraph{{{escape(heading)}}}\n{escape(text)}\n"
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,10 @@ def markdown(report: Report, details: bool) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
+def markdown_paragraph(heading: str, text: str) -> str:
+    return f"**{escape(heading)}**\n\n{escape(text)}\n"
+
+
 def _bullets(lines: Sequence[Line]) -> str:
     return "\n".join(f"- *{escape(label)}:* {escape(text)}" for label, text in lines)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from cvxsens.arrays import Floats
 from cvxsens.errors import series
-from cvxsens.models.in_words import Assumption, symbol_of
+from cvxsens.models.in_words import ANY_BIAS, Assumption, symbol_of
 from cvxsens.results.families import general_text
 
 Model = tuple[Assumption, ...]
@@ -36,6 +36,16 @@ def capitalised(text: str) -> str:
 
 def short_words(model: Model) -> str:
     return series(assumption.short for assumption in model)
+
+
+def bias_of(assumptions: Iterable[Assumption]) -> str:
+    """What the assumptions allow for, such as hidden confounding; empty if there are none."""
+    biases = {assumption.bias for assumption in assumptions}
+    return ANY_BIAS if len(biases) > 1 else "".join(biases)
+
+
+def lowered(text: str) -> str:
+    return text[:1].lower() + text[1:]
 
 
 def distinct_assumptions(models: Iterable[Model]) -> Model:

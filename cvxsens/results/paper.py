@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from cvxsens.data.labels import in_plain_notation
+from cvxsens.data.design import CONSTANT
+from cvxsens.data.labels import Labels, in_plain_notation
 from cvxsens.errors import Mention, Message, ModelError, suggestion
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.report import Grid, Report
@@ -47,10 +48,17 @@ def _without_advice_on_arguments(note: str) -> str:
     """A sentence that names an argument tells the analyst what to type, and tells a paper's reader nothing."""
 
     def spell(mention: Mention) -> str:
-        return str(mention.value) if mention.name is None else _NAMES_AN_ARGUMENT
+        is_an_aside = mention.name is None and not mention.value  # Its sentence is whole without it.
+        return "" if is_an_aside else _NAMES_AN_ARGUMENT
 
     sentences = _END_OF_SENTENCE.split(Message(note).spelt(spell))
     return " ".join(sentence for sentence in sentences if _NAMES_AN_ARGUMENT not in sentence)
+
+
+def constraint_in_words(term: str, labels: Labels) -> str:
+    """A constraint's name, which is any period or stratum and then its label, without patsy's notation."""
+    where, colon, label = term.rpartition(": ")
+    return labels(where) + colon + ("the weights' total" if label == CONSTANT else labels.term(label))
 
 
 Column = tuple[str, list[str]]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from html import escape
 
 _WIDTH = 100
-_DEEPEST_INDENT = 50
+_DEEPEST_INDENT = 30
 
 Line = tuple[str, str]
 """A label and its text. A line with an empty label continues the one above it."""
@@ -86,12 +86,15 @@ class Report:
 
 
 def all_labelled(lines: Sequence[Line]) -> list[Line]:
-    """The same lines, where each empty label repeats the one above it."""
-    labelled = []
-    last_label = "Note"
+    """The same text, where each line with an empty label has joined the one above it."""
+    labelled: list[Line] = []
     for label, text in lines:
-        last_label = label or last_label
-        labelled.append((last_label, text))
+        if label or not labelled:
+            labelled.append((label or "Note", text))
+            continue
+        label_above, text_above = labelled.pop()
+        separator = ". " if text[:1].isupper() else "; "
+        labelled.append((label_above, text_above.removesuffix(".") + separator + text))
     return labelled
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cvxsens.cvx.portable import Portable
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Inference
-from cvxsens.results.methods import Model
+from cvxsens.results.methods import Model, lowered
 from cvxsens.results.report import Report, percent
 
 
@@ -90,11 +90,14 @@ class SensitivityValue(Inference):
             "e_value": "E-value of the interval" if self._has_interval else "E-value",
         }
 
-    def _interval_sentences(self) -> list[str]:
+    def _caption(self) -> str:
+        return f"Sensitivity value: {lowered(self.estimand)}"
+
+    def _own_sentences(self) -> list[str]:
         symbol = symbol_of(self.parameter)
         subject = "the interval reaches" if self._has_interval else "the bounds reach"
         sentences = [
-            *super()._interval_sentences(),
+            *super()._own_sentences(),
             f"The sensitivity value is the first value of {symbol}, as the model is loosened, at which {subject} "
             f"{self._target_text()}.",
         ]

@@ -14,10 +14,10 @@ from cvxsens.results.calibration import Calibration
 from cvxsens.results.context import Context, Inference
 from cvxsens.results.families import name_of_family
 from cvxsens.results.interval import replicates_of
-from cvxsens.results.methods import Model, assumption_sentences, of_family, short_words
+from cvxsens.results.methods import Model, assumption_sentences, lowered, of_family, short_words, stated
 from cvxsens.results.paper import Column, translator
 from cvxsens.results.plots import Axes
-from cvxsens.results.report import Grid, Line, Report, distinct_texts, formatter, percent, span
+from cvxsens.results.report import Grid, Line, Report, distinct_texts, family_name, formatter, percent, span
 
 _MOST_VALUES_LISTED = 8
 
@@ -102,7 +102,7 @@ class BoundsTable(Inference):
         has_groups = "first" in self._frame or "subgroup" in self._frame
         needs_axis = len(self._frame) > 1 or marks is not None
         if self.parameter and needs_axis and not has_groups:
-            xlabel = axis_name(self.parameter, self._assumed())
+            xlabel = axis_name(self.parameter, self._assumed(), self._assumptions())
             ax = plot_sweep(self._frame, self._context, xlabel, self.level, ax, self._assumed_in_words())
             return ax if marks is None else self._marked(ax, marks)
         refuse_marks(marks)
@@ -119,7 +119,7 @@ class BoundsTable(Inference):
         if not isinstance(marks, Calibration):
             raise ModelError("marks must be the result of study.calibrate().")
         omissions = marks._omissions  # noqa: SLF001
-        if omissions is not None and omissions.name != self._assumed():
+        if omissions is not None and omissions.name != self._family():
             warn(
                 f"The marks are for {omissions.name}, and this sweep is of {self._assumed()}. Calibrate with the "
                 "sweep's own family, so that both are on one scale."
@@ -136,7 +136,7 @@ class BoundsTable(Inference):
         rows = self._labels().rows
         if not self.parameter:
             return rows
-        return [[*groups, f"{self.parameter} = {value}"] for *groups, value in rows]
+        return [[*groups, f"{symbol_of(self.parameter)} = {value}"] for *groups, value in rows]
 
     def _assumed(self) -> str:
         """The name of the model or the family; empty if the rows name their own."""
@@ -144,6 +144,18 @@ class BoundsTable(Inference):
         if self._varied():
             return name_of_family(models, self._varied())
         return models[0] if len(set(models)) == 1 else ""
+
+    def _family(self) -> str:
+        """The name of a sweep's family, also if it has only one value."""
+        values = self._frame["value"].unique()
+        if self.parameter and len(values) == 1:
+            return family_name(self._assumed(), self.parameter, values[0])
+        return self._assumed()
+
+    def _caption(self) -> str:
+        if self._do_names_explain_rows:
+            return f"Leaving out each assumption: {lowered(self.estimand)}"
+        return self.estimand
 
     def _assumed_in_words(self) -> str:
         return short_words(self._assumptions()) if self._assumed() else ""
@@ -172,15 +184,17 @@ class BoundsTable(Inference):
         glossary = self._glossary()
         return [*((name, words) for name, words in self._named_models().items() if name not in glossary), *meanings]
 
-    def _model_sentences(self) -> list[str]:
+    def _model_sentences(self, assumptions: Model) -> list[str]:
         named = self._named_models()
-        sentences = assumption_sentences(self._assumptions(), are_joined=not named)
+        sentences = assumption_sentences(assumptions, are_joined=not named)
         if named:
             glossary = self._glossary()
             models = [words if name in glossary else f"“{name}”, with {words}" for name, words in named.items()]
             sentences.append(f"From these we formed {len(models)} models: {'; '.join(models)}.")
         for parameter, values in self._varied().items():
-            sentences.append(_values_sentence(symbol_of(parameter), values))
+            symbol = symbol_of(parameter)
+            if len(set(values)) > 1 or any(symbol in stated(assumption) for assumption in assumptions):
+                sentences.append(_values_sentence(symbol, values))
         return sentences
 
     def _parameters(self) -> Iterable[str]:

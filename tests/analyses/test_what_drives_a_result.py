@@ -114,8 +114,8 @@ def test_the_plots_show_both_scales():
     assert "fitted odds" in odds.get_xlabel().replace("\n", " ")
     assert "omitting" in omissions.get_xlabel()
     ax = PLAIN.sweep(cs.OddsRatio, [1, 3]).plot(marks=calibration)
-    assert f"a {row.gamma:.3g} (odds × {row.p95:.3g})" in [text.get_text() for text in ax.texts]
-    assert any(line.get_xdata()[0] == row.gamma for line in ax.lines)
+    assert f"a: {row.gamma:.3g} (odds × {row.p95:.3g})" in [text.get_text() for text in ax.texts]
+    assert any(list(line.get_xdata()) == [row.gamma] * 2 for line in ax.lines)
 
 
 BOX = cs.OddsRatio(2)

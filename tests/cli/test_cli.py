@@ -195,7 +195,7 @@ def test_the_further_results_and_their_plots(run, table):
     assert f"interval reaches 0.1 at gamma = {found.value:.4g}" in out
     pd.testing.assert_frame_equal(pd.DataFrame(document["calibration"]), study.calibrate(by="column").to_frame())
     pd.testing.assert_frame_equal(pd.DataFrame(document["binding"]), study.bounds(cs.OddsRatio(2)).binding())
-    assert "Strongest terms" in Path("p.svg").read_text()
+    assert "factor on the fitted odds" in Path("p.svg").read_text()
     assert Path("w.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -246,12 +246,12 @@ def test_markdown_and_latex_are_the_librarys(run):
     assert Path("out.tex").read_text(encoding="utf-8") == table.to_latex()
 
 
-def test_a_papers_file_has_every_result_and_each_note_once_in_flags(run):
+def test_a_papers_file_has_every_result_and_each_note_once_without_advice(run):
     flags = "--estimating-equations 0.2 --n-boot 4 --interval percentile --sensitivity-value --calibrate --binding"
     assert run(f"{BASIC} {flags} --output out.md")[0] == 0
     text = Path("out.md").read_text(encoding="utf-8")
     assert all(words in text for words in ("| The bounds", "95th percentile", "Constraints that bind"))
-    assert (text.count("--interval auto"), text.count("interval=")) == (1, 0)
+    assert (text.count("--interval auto"), text.count("interval=")) == (0, 0)
 
 
 @pytest.mark.parametrize(

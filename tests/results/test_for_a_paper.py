@@ -181,7 +181,7 @@ def test_different_limits_match_a_plain_program_with_covariates():
 
 def test_digits_reach_the_e_value():
     found = study_of(TABLE.assign(y=np.exp(TABLE["y"] / 4)), effect="ratio").sensitivity_value(cs.OddsRatio)
-    assert f"{found.e_value:.1f} for the ratio of means {found.estimate:.1f} " in pickle.loads(
+    assert f"{found.e_value:.1f} for the ratio of means {found.estimate:.1f}. " in pickle.loads(
         pickle.dumps(found)
     ).to_markdown(digits=1)
 

@@ -92,7 +92,7 @@ def test_each_set_says_what_it_assumes(model, phrases):
 @pytest.mark.parametrize(
     ("analysed", "said", "unsaid"),
     [
-        (STUDY, "spline of Age, education, log(wt71), smokeyrs squared and sex × race", "follow-up"),
+        (STUDY, "Age (as a spline), education, log(wt71), smokeyrs squared and sex × race", "follow-up"),
         (SMALL, "(quitters against smokers) on weight gain, from 474 observations, after dropping 26", "Horvitz"),
         (SMALL.replace(weights=cs.EntropyBalancing()), "Hainmueller", "propensity"),
         (SMALL.replace(weights=cs.StableBalancing(0.02)), "within 0.02 standard deviations", "propensity"),
@@ -153,7 +153,7 @@ RESULTS = {
     "each pair of levels": lambda: SMALL.pairwise(BOX),
     "each subgroup": lambda: SMALL.subgroups(cs.OddsRatio, "sex", [1, 2]),
     "opposite ends": lambda: SMALL.subgroups(BOX, "sex").differences(),
-    "regressed on spline of Age": lambda: SMALL.conditional_effects(BOX, "0 + cr(age, df=3)"),
+    "regressed on Age (as a spline)": lambda: SMALL.conditional_effects(BOX, "0 + cr(age, df=3)"),
     "time by time": lambda: TIMED.curves(cs.OddsRatio, [1, 2], values=[1, 2]),
     "first value of Γ, as the model is loosened, at which the interval reaches 0": lambda: SMALL.sensitivity_value(
         cs.OddsRatio, n_boot=20, seed=0
@@ -189,6 +189,16 @@ def test_chosen_columns_hold_the_frames_figures_in_the_order_given():
     for columns, message in [(["lowr"], "lower"), ("lower", "list of names"), ([], "empty")]:
         with pytest.raises(cs.ModelError, match=message):
             sweep.to_latex(columns=columns)
+
+
+def test_a_paper_explains_its_own_headings_and_tells_its_tables_apart():
+    assert "the number of resamples that gave bounds" in SMALL.sweep(cs.OddsRatio, [2], n_boot=2, seed=0).to_latex()
+    results = [SMALL.bounds(BOX), SMALL.sensitivity_value(cs.OddsRatio), SMALL.calibrate()]
+    assert len({result.to_markdown().splitlines()[0] for result in results}) == 3
+
+
+def test_a_paragraph_sets_no_symbol_that_it_has_not_defined():
+    assert "Γ" not in SMALL.sweep(cs.OddsRatio, [2]).methods()
 
 
 def test_a_paper_keeps_a_caution_and_drops_its_advice_on_what_to_type():

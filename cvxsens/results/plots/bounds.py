@@ -12,22 +12,24 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cvxsens.arrays import Bools, Floats
+from cvxsens.models.in_words import CONFOUNDING, symbol_of
 from cvxsens.results.context import Context
+from cvxsens.results.methods import Model, bias_of
 from cvxsens.results.plots import style, text
 from cvxsens.results.report import percent
 
 # For each built-in parameter, the sets that have it, and what it means in them.
 _MEANINGS = {
-    "gamma": ("OddsRatio|QuantileBalancing|RiskRatio", "Γ, the greatest ratio from hidden confounding"),
-    "delta": ("Positivity", "δ, the least true propensity"),
-    "r2": ("VarianceRatio", "R², the share of the weights' variance from hidden confounding"),
+    "gamma": ("OddsRatio|QuantileBalancing|RiskRatio", "Γ, the greatest ratio from {bias}"),
+    "delta": ("Positivity", "δ, the least true {chance}"),
+    "r2": ("VarianceRatio", "R², the share of the weights' variance from {bias}"),
     "radius": ("Divergence", "Radius of the divergence"),
     "constant": ("Lipschitz", "Lipschitz constant (log odds ratio for a unit of distance)"),
     "tolerance": ("EstimatingEquations", "Tolerance (standard deviations)"),
 }
 
 
-def axis_name(parameter: str, family: str) -> str:
+def axis_name(parameter: str, family: str, assumptions: Model) -> str:
     """The parameter's meaning, if the family passes it to a built-in set. A user's own may have the same name."""
     if parameter == "value":
         return "Sensitivity parameter"
@@ -36,7 +38,11 @@ def axis_name(parameter: str, family: str) -> str:
     sets, meaning = _MEANINGS[parameter]
     earlier_arguments = rf"(?:[^&]*(?:, |\b{parameter}=))?"
     is_built_in = re.search(rf"\b(?:{sets})\({earlier_arguments}{parameter}[,)]", family)
-    return meaning if is_built_in else parameter
+    if not is_built_in:
+        return parameter
+    varied = [assumption for assumption in assumptions if symbol_of(parameter) in assumption.statement]
+    bias = bias_of(varied or assumptions)
+    return meaning.format(bias=bias, chance="propensity" if bias == CONFOUNDING else "probability")
 
 
 @dataclass(frozen=True, eq=False)

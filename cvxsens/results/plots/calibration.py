@@ -14,11 +14,11 @@ _WORDS = {"median": "Median", "p95": "95th percentile", "max": "Maximum"}
 
 
 def plot_calibration(frame: pd.DataFrame, symbol: str | None, most: int, ax: Axes | None) -> Axes:
-    """``symbol`` is that of a family's parameter, if the frame has its values as ``gamma``."""
+    """The frame has the strongest terms first. ``symbol`` is that of a family's parameter, if it has ``gamma``."""
     title = "Leaving out each measured term"
     if len(frame) > most:
         title += f": the {most} strongest of {len(frame):,}"
-    frame = frame.sort_values(["gamma", "p95"] if symbol else "p95", na_position="first").tail(most)
+    frame = frame.head(most).iloc[::-1]
     names = [text.row_label([term]) for term in frame["term"]]
     row_height = 0.28 + text.extra_row_height(names)
     ax = style.axes_or_new(ax, height=1.7 + row_height * len(frame))
@@ -82,10 +82,12 @@ def mark_calibration(frame: pd.DataFrame, statistic: str, symbol: str | None, ax
 
     of_odds = f"factor on the fitted odds ({_WORDS[statistic].lower()})"
     legend = f"{symbol} that makes up for omitting a term,\nwith its {of_odds}" if symbol else f"A term's {of_odds}"
+    # This draws nothing. The legend must name the scale even if every mark is beyond the axis.
+    ax.plot([], [], color=style.ACCENT, linestyle="-.", linewidth=1, label=legend)
     marks = zip(names, frame[place], frame[statistic], frame["fraction"], strict=True)
     for line, (name, value, factor, fraction) in enumerate(marks):
         height = 1 - strip_share * (line + 0.5) / len(frame)
-        label = f"{name} {value:.3g}"
+        label = f"{name}: {value:.3g}" if np.isfinite(value) else f"{name}: none"
         if symbol:
             label += f" (odds × {factor:.3g})"
         if value < left:
@@ -93,7 +95,7 @@ def mark_calibration(frame: pd.DataFrame, statistic: str, symbol: str | None, ax
         if value > right:
             label = f"{label} →"
         if left <= value <= right:
-            ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1, label=legend)
+            ax.axvline(value, ymax=height, color=style.ACCENT, linestyle="-.", linewidth=1)
         _write_beside(ax, label, (fraction, height), on_the_right=fraction < turning_point)
 
     ax.set_xlim(left, right)

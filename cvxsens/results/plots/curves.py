@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from cvxsens.arrays import Floats
 from cvxsens.results.context import Context
-from cvxsens.results.plots import style
+from cvxsens.results.plots import style, text
 from cvxsens.results.report import percent
 
 _EDGES = ("solid", (0, (5, 2)), (0, (5, 2, 1, 2)), (0, (2, 2)), (0, (9, 2)))
@@ -30,11 +30,13 @@ def plot_curves(
     at_risk: Sequence[Sequence[int]],
 ) -> Axes:
     """``at_risk`` has any numbers to write under the axes, by arm and time."""
-    depth = _LINE_HEIGHT * (len(at_risk) + 1.5) if at_risk else 0
+    names = [text.row_label([name]) for name in frame["series"].unique()]
+    n_lines = sum(name.count("\n") + 1 for name in names)
+    depth = _LINE_HEIGHT * (n_lines + 1.5) if at_risk else 0
     ax = style.axes_or_new(ax, height=4.4 + depth / 72)
     curves = _draw_bands(ax, frame, "time", confidence)
     if at_risk:
-        _write_at_risk(ax, frame["time"].unique(), curves, at_risk)
+        _write_at_risk(ax, frame["time"].unique(), curves, names, at_risk)
     title = style.title_of(context.estimand, model)
     return style.finish(ax, context.outcome, context.units, title, arms=curves, legend_drop=depth)
 
@@ -82,7 +84,9 @@ def _draw_bands(ax: Axes, frame: pd.DataFrame, x: str, confidence: float) -> lis
     return curves
 
 
-def _write_at_risk(ax: Axes, times: Floats, curves: Sequence[Line2D], counts: Sequence[Sequence[int]]) -> None:
+def _write_at_risk(
+    ax: Axes, times: Floats, curves: Sequence[Line2D], names: Sequence[str], counts: Sequence[Sequence[int]]
+) -> None:
     """Under the axis label, with a tick above each column of counts. Times that are too close for that are skipped."""
     shown = [0]
     for place, time in enumerate(times):
@@ -90,23 +94,26 @@ def _write_at_risk(ax: Axes, times: Floats, curves: Sequence[Line2D], counts: Se
             shown.append(place)
     ax.set_xticks(times[shown], [f"{time:.4g}" if time < 1000 else f"{time:,.0f}" for time in times[shown]])
 
-    def write(text: str, x: float | None, line: int, **looks: object) -> None:
-        """With no ``x`` the text is a heading, at the left of the axes."""
+    def write(words: str, x: float | None, line: int, **looks: object) -> None:
+        """With no ``x`` the words are a heading, at the left of the axes."""
         is_heading = x is None
         label = ax.annotate(
-            text,
+            words,
             (x or 0, 0),
             xycoords="axes fraction" if is_heading else ax.get_xaxis_transform(),
-            xytext=(-10 if is_heading else 0, -46 - _LINE_HEIGHT * line),
+            xytext=(-10 if is_heading else 0, -39 - _LINE_HEIGHT * line),
             textcoords="offset points",
             ha="right" if is_heading else "center",
+            va="top",
             fontsize=8,
             parse_math=False,
         )
         label.set(**looks)
 
     write("Number at risk", None, 0, fontweight="bold")
-    for line, (curve, of_arm) in enumerate(zip(curves, counts, strict=True), 1):
-        write(str(curve.get_label()), None, line, color=curve.get_color())
+    line = 1
+    for curve, name, of_arm in zip(curves, names, counts, strict=True):
+        write(name, None, line, color=curve.get_color())
         for place in shown:
             write(f"{of_arm[place]:,}", times[place], line, color=curve.get_color())
+        line += name.count("\n") + 1

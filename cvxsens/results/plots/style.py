@@ -12,10 +12,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpecBase
 from matplotlib.transforms import Bbox, offset_copy
 
 from cvxsens.arrays import Floats
-from cvxsens.data.labels import in_plain_notation
 from cvxsens.errors import ModelError
 from cvxsens.results.plots.text import wrap_to
 
@@ -41,12 +41,12 @@ def arm_looks() -> Iterator[tuple[str, str]]:
     return zip(colours, markers, strict=False)
 
 
-def new_axes(columns: int = 1, width: float = 7.0, height: float = 4.4) -> list[Axes]:
+def new_axes(columns: int = 1, width: float = 7.0, height: float = 4.4, rows: int = 1) -> list[Axes]:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(1, columns, figsize=(width, height), layout="constrained", squeeze=False)
+    figure, axes = pyplot.subplots(rows, columns, figsize=(width, rows * height), layout="constrained", squeeze=False)
     figure.set_gid(_OWN_FIGURE)
-    return list(axes[0])
+    return list(axes.flat)
 
 
 def axes_or_new(ax: object, height: float = 4.4) -> Axes:
@@ -58,8 +58,14 @@ def axes_or_new(ax: object, height: float = 4.4) -> Axes:
 
 
 def title_of(estimand: str, model: str) -> str:
-    estimand = in_plain_notation(estimand)
     return f"{estimand}\nAssuming {model}" if model else estimand
+
+
+def title_figure(figure: Figure, title: str) -> None:
+    """A title over all the panels, for which the figure grows."""
+    text = figure.suptitle(title, x=0.01, ha="left", fontsize=10)
+    wrap_to(text, 0.98 * figure.bbox.width)
+    figure.set_figheight(figure.get_figheight() + text.get_window_extent().height / figure.dpi)
 
 
 def flag(ax: Axes, values: Floats, marker: str, label: str, height: float = 0.03, colour: str = ACCENT) -> None:
@@ -132,8 +138,9 @@ def make_room(ax: Axes) -> None:
     figure = _figure_of(ax)
     if figure.get_gid() != _OWN_FIGURE:
         return
-    with_text = cast(Bbox, ax.get_tightbbox())
-    needed = np.array(with_text.size) / figure.dpi + _MARGIN
+    n_rows = cast(GridSpecBase, ax.get_gridspec()).nrows
+    row_height = cast(Bbox, ax.get_tightbbox()).height / figure.dpi
+    needed = np.array([figure.get_tightbbox().width, n_rows * row_height]) + _MARGIN
     width, height = np.maximum(figure.get_size_inches(), needed)
     figure.set_size_inches(width, height)
 

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 from matplotlib.text import Text
 
+from cvxsens.data.labels import in_plain_notation
+
 _ROW_WIDTH = 38
 _NARROWEST = 12
 _LONGEST_ANNOTATION = 32
@@ -16,8 +18,9 @@ _UNBREAKABLE_SPACE = "\xa0"
 
 
 def wrap_to(text: Text, pixels: float) -> None:
-    """Break the text's lines until it is no longer than so many pixels, in the direction in which it is read."""
+    """Put the text in plain notation, and break its lines until none is longer than so many pixels."""
     text.set_parse_math(False)
+    text.set_text(in_plain_notation(text.get_text()))
     lines = text.get_text().splitlines()
     width = max(map(len, lines), default=0)
     while width > _NARROWEST and _length(text) > pixels:
@@ -34,7 +37,7 @@ def _length(text: Text) -> float:
 
 def row_label(phrases: Sequence[str]) -> str:
     """The phrases joined and wrapped. Lines break between phrases if they can, and never beside an equals sign."""
-    joined = ", ".join(_with_unbreakable_spaces(phrase) for phrase in phrases if phrase)
+    joined = ", ".join(_with_unbreakable_spaces(in_plain_notation(phrase)) for phrase in phrases if phrase)
     wrapped = textwrap.fill(joined, _ROW_WIDTH, break_on_hyphens=False)
     return wrapped.replace(_UNBREAKABLE_SPACE, " ")
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from cvxsens import arguments
 from cvxsens.arrays import Floats
 from cvxsens.errors import ModelError
 from cvxsens.results.context import Context
@@ -19,28 +21,35 @@ _MOST_POINTS = 5000
 
 
 def plot_weights(
-    weights: pd.DataFrame, arms: pd.DataFrame, context: Context, model: str, end: str, ax: Axes | Sequence[Axes] | None
+    weights: pd.DataFrame,
+    arms: pd.DataFrame,
+    context: Context,
+    model: str,
+    ends: Sequence[str],
+    ax: Axes | Sequence[Axes] | None,
 ) -> list[Axes]:
-    end = arguments.choice("end", end, ("lower", "upper"))
+    """A row of panels for each of the ``ends``. The model is named once, over a figure that is made here."""
     names = pd.Series([arm.name for arm in context.arms], arms.index)
     weighted_arms = names[arms["weighted"]]
-    panels = _panels(ax, len(weighted_arms))
+    panels = _panels(ax, len(ends), len(weighted_arms))
     estimand = "estimand" if context.null is None else "effect"
     if "overall_nominal" in weights:  # The worst case is then in the product of the stages' weights.
-        weights = weights.assign(**{column: weights[f"overall_{column}"] for column in ("nominal", end)})
-    for panel, (level, name) in zip(panels, weighted_arms.items(), strict=True):
+        weights = weights.assign(**{column: weights[f"overall_{column}"] for column in ("nominal", *ends)})
+    for panel, (end, (level, name)) in zip(panels, itertools.product(ends, weighted_arms.items()), strict=True):
         is_shown = (weights["level"] == level) & (weights["nominal"] != 0)
-        title = f"{name}, at the {estimand}'s {end} bound\n{model}"
+        title = f"{name}, at the {estimand}'s {end} bound"
         _plot_arm(panel, weights[is_shown], end, f"Outcome, {context.outcome}", title)
+    if ax is None:
+        style.title_figure(cast(Figure, panels[0].figure), style.title_of(context.estimand, model))
     return panels
 
 
-def _panels(ax: object, count: int) -> list[Axes]:
+def _panels(ax: object, n_rows: int, n_arms: int) -> list[Axes]:
     if ax is None:
-        return style.new_axes(count, width=max(4.4 * count, 6.5), height=4.2)
+        return style.new_axes(n_arms, width=max(4.4 * n_arms, 6.5), height=4.2, rows=n_rows)
     panels = list(np.asarray(ax).flat)
-    if len(panels) != count or not all(isinstance(panel, Axes) for panel in panels):
-        raise ModelError(f"ax must be {count} matplotlib Axes, one for each weighted arm.")
+    if len(panels) != n_rows * n_arms or not all(isinstance(panel, Axes) for panel in panels):
+        raise ModelError(f"ax must be {n_arms} matplotlib Axes, one for each weighted arm.")
     return panels
 
 
