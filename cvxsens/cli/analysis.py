@@ -45,8 +45,10 @@ class Findings:
 
     @property
     def notes(self) -> list[str]:
-        results = [self.table, self.sensitivity, self.calibration, self.leave_one_out, self.worst_case]
+        results = [self.table, self.sensitivity, self.calibration, self.worst_case]
         notes = [note for result in results if result is not None for note in result.notes]
+        if self.leave_one_out is not None:
+            notes += ["Leaving out each model: " + note for note in self.leave_one_out.notes if note not in notes]
         if self.diagnosis is not None:
             notes.append(str(self.diagnosis))
         return list(dict.fromkeys(notes))

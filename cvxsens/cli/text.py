@@ -17,6 +17,8 @@ from cvxsens.results.printable import paper_report_of, report_of
 from cvxsens.results.report import Report
 
 WIDTH = 100
+_SAID_ABOVE = ("Assuming", "Estimate")
+"""The lines of a further result that the table has already."""
 
 
 def report(findings: Findings) -> str:
@@ -72,7 +74,7 @@ def _note(note: str) -> str:
 def _sensitivity(result: cs.SensitivityValue) -> str:
     lines = ["Sensitivity value"]
     for label, words in report_of(result).answer:
-        if label in ("Assuming", "Estimate"):  # The table above has said these.
+        if label in _SAID_ABOVE:
             continue
         sentence = f"{label} {words}".strip().removesuffix(".") + "."
         lines.append(textwrap.fill(sentence, WIDTH, initial_indent="  ", subsequent_indent="    "))
@@ -86,8 +88,8 @@ def _calibration(calibration: cs.Calibration) -> str:
         ranked = calibration.to_frame().sort_values("p95", ascending=False)
         headed = ranked.rename(columns={"term": "covariate", "p95": "95th percentile"})
         return _titled(f"Calibration: {meanings['Calibration']}", headed)
-    del meanings["Assuming"]
-    return replace(table, title="Calibration", answer=list(meanings.items()), facts=(), notes=()).text()
+    answer = [line for line in table.answer if line[0] not in _SAID_ABOVE]
+    return replace(table, title="Calibration", answer=answer, facts=(), notes=()).text()
 
 
 def _titled(title: str, frame: pd.DataFrame) -> str:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from cvxsens import arguments
-from cvxsens.data.labels import in_plain_notation
 from cvxsens.results.context import Inference
 from cvxsens.results.interval import Interval, replicates_of
-from cvxsens.results.methods import lowered, short_words
-from cvxsens.results.paper import constraint_in_words
+from cvxsens.results.methods import lowered, short_words, stated
+from cvxsens.results.paper import constraint_in_words, in_words
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Line, Report, formatter, percent, span
 
@@ -163,12 +162,15 @@ class Bounds(Inference):
 
     def _binding_for_paper(self) -> Report:
         context = self._context
-        names = dict(zip(self._arms.index, (in_plain_notation(arm.name) for arm in context.arms), strict=True))
+        names = dict(zip(self._arms.index, (arm.name for arm in context.arms), strict=True))
+        # The assumptions' names would take several lines in every row, so they are numbered.
+        assumptions = dict(enumerate(self._assumptions(), 1))
+        numbers = {assumption.name: str(number) for number, assumption in assumptions.items()}
         binding = self.binding()
         columns = {
             "Arm": [names.get(level, "all") for level in binding["level"]],
             "Side": binding["side"].tolist(),
-            "Assumption": binding["set"].tolist(),
+            "Assumption": [numbers.get(name, "no negative weights") for name in binding["set"]],
             "Constraint": [constraint_in_words(term, context.labels) for term in binding["term"]],
         }
         if "stage" in binding:
@@ -177,7 +179,9 @@ class Bounds(Inference):
         grid = Grid(list(columns), list(zip(*columns.values(), strict=True)), labels=len(columns) - 1)
         meaning = ("Dual value", "the rate at which the bound on that side moves as the constraint is loosened")
         title = f"Constraints that bind: {lowered(self.estimand)}"
-        return self._worded(Report(title, [meaning], grid, facts=[], notes=self.notes), None, None)
+        report = in_words(Report(title, [meaning], grid, facts=[], notes=self.notes), self._glossary())
+        key = [(f"Assumption {number}", stated(assumption)) for number, assumption in assumptions.items()]
+        return replace(report, answer=[*key, *report.answer])
 
     def _report(self, digits: int | None = None) -> Report:
         figures = [self.lower, self.upper, self.ci_lower, self.ci_upper]

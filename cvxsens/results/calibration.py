@@ -11,7 +11,7 @@ import pandas as pd
 from cvxsens import arguments
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Result
-from cvxsens.results.methods import Model, lowered
+from cvxsens.results.methods import Model, bias_of, lowered
 from cvxsens.results.paper import Column
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Report, formatter
@@ -66,7 +66,7 @@ class Calibration(Result):
     ) -> Calibration:
         terms = self._frame["term"]
         frame = self._frame.assign(estimate=terms.map(estimates), gamma=terms.map(values))
-        context = replace(self._context, notes=(*self.notes, *notes))
+        context = replace(self._context, notes=(*self.notes, *notes), bias=bias_of(omissions.in_words))
         return replace(self, _frame=frame, _context=context, _omissions=omissions)
 
     def plot(self, ax: Axes | None = None, *, most: int = 25) -> Axes:

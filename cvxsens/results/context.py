@@ -250,9 +250,7 @@ class Result(Printable):
         # Every period of a long panel would crowd the table off its page.
         arms = tuple(replace(arm, periods=arm.periods[:1] + arm.periods[1:][-1:]) for arm in self._context.arms)
         report = replace(self, _context=replace(self._context, arms=arms))._report(digits)  # noqa: SLF001
-        return self._worded(replace(report, title=self._caption()), digits, columns)
-
-    def _worded(self, report: Report, digits: int | None, columns: Sequence[str] | None) -> Report:
+        report = replace(report, title=self._caption())
         answer = [line for line in all_labelled(report.answer) if line[0] != "Assuming"]
         grid = report.grid
         if columns is not None:
