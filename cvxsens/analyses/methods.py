@@ -46,7 +46,11 @@ def model_in_words(sets: Iterable[ScopedSet], sample: Sample) -> Model:
 
 def _covariates(sample: Sample) -> str:
     terms = sample.roles.labels.terms(sample.roles.covariates)
-    return f"We adjusted for {terms}." if terms else "We adjusted for no covariates."
+    if terms:
+        return f"We adjusted for {terms}."
+    if sample.roles.treatment is not None:
+        return "The weights for the treatment had no covariates."
+    return "The weights for response had no covariates." if sample.has_several_arms else ""
 
 
 def _strategies(sample: Sample) -> str:

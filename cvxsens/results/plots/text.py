@@ -26,8 +26,8 @@ def wrap_to(text: Text, pixels: float) -> None:
     while width > _NARROWEST and _length(text) > pixels:
         shrinkage = min(pixels / _length(text), 0.95)
         width = max(int(width * shrinkage), _NARROWEST)
-        wrapped = [textwrap.fill(line, width, break_on_hyphens=False) for line in lines]
-        text.set_text("\n".join(wrapped))
+        wrapped = [textwrap.fill(_bound_at_equals(line), width, break_on_hyphens=False) for line in lines]
+        text.set_text("\n".join(wrapped).replace(_UNBREAKABLE_SPACE, " "))
 
 
 def _length(text: Text) -> float:
@@ -45,6 +45,10 @@ def row_label(phrases: Sequence[str]) -> str:
 def _with_unbreakable_spaces(phrase: str) -> str:
     if len(phrase) < _ROW_WIDTH:
         return phrase.replace(" ", _UNBREAKABLE_SPACE)
+    return _bound_at_equals(phrase)
+
+
+def _bound_at_equals(phrase: str) -> str:
     return re.sub(r"(?<==) | (?==)", _UNBREAKABLE_SPACE, phrase)
 
 
