@@ -40,15 +40,6 @@ def table(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys):
-    def run(line):
-        status = main(shlex.split(line))
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
 def answer(run):
     def answer(line):
         status, _, err = run(f"{line} --output out.json")

@@ -1,7 +1,6 @@
 """The flags for a target, for the other stages and for a panel give the Python calls' answers."""
 
 import json
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 import pytest
 
 import cvxsens as cs
-from cvxsens.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.CvxsensWarning")
 
@@ -33,21 +31,6 @@ def folder(tmp_path, monkeypatch):
     TRIAL.to_csv("trial.csv", index=False)
     TARGET.to_csv("target.csv", index=False)
     LONG.to_csv("long.csv", index=False)
-
-
-@pytest.fixture
-def run(capsys):
-    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
-
-
-@pytest.fixture
-def answer(run):
-    def answer(line):
-        status, _, err = run(f"{line} --output out.json --output out.csv")
-        assert status == 0, err
-        return json.loads(Path("out.json").read_text())
-
-    return answer
 
 
 def trial(**options):

@@ -1,9 +1,7 @@
 """The flags for populations, statistics, intervals and other tables give the Python calls' answers, also in pairs."""
 
 import itertools
-import json
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,6 @@ import pandas as pd
 import pytest
 
 import cvxsens as cs
-from cvxsens.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxsens.CvxsensWarning")
 
@@ -44,21 +41,6 @@ TABLE = make_table()
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TABLE.to_csv("data.csv", index=False)
-
-
-@pytest.fixture
-def run(capsys):
-    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
-
-
-@pytest.fixture
-def answer(run):
-    def answer(line):
-        status, _, err = run(f"{line} --output out.json --output out.csv")
-        assert status == 0, err
-        return json.loads(Path("out.json").read_text(), parse_constant=pytest.fail)
-
-    return answer
 
 
 def study_of(**options):
