@@ -32,7 +32,7 @@ from cvxsens.analyses.doubly_sharp import doubly_sharp
 from cvxsens.analyses.explore import explore
 from cvxsens.analyses.leave_one_out import leave_one_out
 from cvxsens.analyses.membership import membership
-from cvxsens.analyses.omission import with_omissions
+from cvxsens.analyses.omission import stage_to_calibrate, with_omissions
 from cvxsens.analyses.overlap import warn_of_overlap
 from cvxsens.analyses.pairwise import pairs_of_levels
 from cvxsens.analyses.search import Family
@@ -841,7 +841,8 @@ class Study(Printable):
         by : {"term", "column"}, default "term"
             With "column", all terms that read a column go together, such as ``age`` and ``I(age**2)``.
         stage : {"selection", "treatment", "follow-up"}, optional
-            Whose odds and terms to use. By default, the stage that a set with no `ConstraintSet.at` is about.
+            Whose odds and terms to use. By default, the stage that the family's parameter is about, or else the one
+            that a set with no `ConstraintSet.at` is about.
         bracket : (start, stop), optional
             As in `sensitivity_value`.
 
@@ -857,15 +858,15 @@ class Study(Printable):
         'sex'
         """
         by = arguments.choice("by", by, ("term", "column"))
-        stage = chosen_stage(stage, self._arms.sample)
-        of_odds = calibration.calibrate(self._arms, self._estimand, by, stage)
+        arms = self._arms
         if family is None:
             if bracket is not None:
                 raise ModelError("bracket limits the search along a family. Name one, as in family=OddsRatio.")
-            return of_odds
-        return with_omissions(
-            of_odds, self._specification, self._arms, self._estimand, Family.of(family), by, stage, bracket
-        )
+            return calibration.calibrate(arms, self._estimand, by, chosen_stage(stage, arms.sample))
+        checked = Family.of(family)
+        stage = stage_to_calibrate(checked, stage, arms, bracket)
+        of_odds = calibration.calibrate(arms, self._estimand, by, stage)
+        return with_omissions(of_odds, self._specification, arms, self._estimand, checked, by, stage, bracket)
 
     def balance(self, *, stage: str | None = None) -> pd.DataFrame:
         """Covariate balance in each weighted arm, before and after the nominal weights.

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cvxsens.analyses.balance import design_at
 from cvxsens.analyses.calibration import columns_by_name
-from cvxsens.analyses.search import Family, Hypothesis
+from cvxsens.analyses.search import Family, Hypothesis, Path, typical_values
 from cvxsens.analyses.sensitivity import search_bounds
 from cvxsens.analyses.walk import Walk
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.arms.setup import set_up
 from cvxsens.arms.specification import Specification
-from cvxsens.arms.stage import FOLLOW_UP, SELECTION, TREATMENT, default_stage
+from cvxsens.arms.stage import FOLLOW_UP, OVERALL, SELECTION, TREATMENT, chosen_stage, default_stage
 from cvxsens.data.sample import Roles
 from cvxsens.endpoints.solving import nominal_estimate
-from cvxsens.errors import CvxsensError, CvxsensWarning, ModelError, argument, warned
+from cvxsens.errors import CvxsensError, CvxsensWarning, ModelError, argument, series, warned
 from cvxsens.models.base import ConstraintSet, name_of
-from cvxsens.models.scoped import scoped_sets
+from cvxsens.models.scoped import ScopedSet, scoped_sets
 from cvxsens.models.scopes import At
 from cvxsens.nuisance.given import Given
 from cvxsens.results.calibration import Calibration, Omissions
@@ -73,17 +74,37 @@ def with_omissions(
         notes.append("A learner's estimate moves with any refit, so a small figure for a term may be only noise.")
 
     parameter = whole.parameter.name
-    member = whole.typical_values()[-1]
+    member = typical_values(whole.path)[-1]
     name = family_name(name_of(family(member)), parameter, member)
     omissions = Omissions(parameter, name, whole.family_in_words(), is_falling=whole.path.stop < whole.path.start)
     return of_odds._with_omissions(omissions, estimates, values, notes)  # noqa: SLF001
 
 
+def stage_to_calibrate(family: Family, stage: str | None, arms: Arms, bracket: object) -> str:
+    """The stage that the family's parameter is about, if its sets name one. No other could make up for an omission."""
+    path = Path.of(family.parameter(), bracket)
+    first, second = (scoped_sets(family(value)) for value in typical_values(path))
+    varied = [scoped for scoped, other in zip(first, second, strict=False) if scoped.name != other.name] or first
+    kinds = {scoped.stage_kind(arms.sample) for scoped in varied} - {OVERALL}
+    chosen = chosen_stage(stage, arms.sample)
+    if chosen in kinds or not kinds or not _names_a_stage(first):
+        return chosen
+    if stage is None and len(kinds) == 1:
+        return kinds.pop()
+    raise ModelError(
+        f"The family's parameter is about {series(sorted(kinds))}, so it cannot make up for a term of {chosen}. Name "
+        "its own stage, as in " + argument("stage", min(kinds)) + "."
+    )
+
+
+def _names_a_stage(sets: Sequence[ScopedSet]) -> bool:
+    return any(isinstance(scope, At) for scoped in sets for scope in scoped.scopes)
+
+
 def _about(stage: str, family: Family) -> Family:
     def at_stage(value: float) -> ConstraintSet:
         model = family(value)
-        names_a_stage = any(isinstance(scope, At) for scoped in scoped_sets(model) for scope in scoped.scopes)
-        return model if names_a_stage else model.at(stage)
+        return model if _names_a_stage(scoped_sets(model)) else model.at(stage)
 
     return Family(at_stage)
 

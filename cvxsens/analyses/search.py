@@ -237,6 +237,12 @@ def first_step(path: Path, guess: float | None) -> float:
     return min(step, path.position(path.stop) / 2)
 
 
+def typical_values(path: Path) -> list[float]:
+    """Two values inside the path, at which no argument of a family is likely to be at its default."""
+    step = first_step(path, None)
+    return [path.value(step / 2), path.value(step)]
+
+
 def _close_in(gap_at: Callable[[float], float], low: float, high: float, precision: float) -> None:
     """Evaluate the gap ever closer to a root between two positions. The caller keeps what was evaluated."""
     # Brent's method needs a finite gap on both sides, so bisect until there is one.

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cvxsens.analyses.methods import model_in_words
-from cvxsens.analyses.search import UNNAMED, Family, Path, first_crossing, first_step
+from cvxsens.analyses.search import UNNAMED, Family, Path, first_crossing, typical_values
 from cvxsens.arms.build import Arms
 from cvxsens.arms.estimands import Estimand
 from cvxsens.endpoints.answer import Answer
@@ -79,14 +79,9 @@ class Walk:
         """All the bounds that were seen, from the path's start towards its stop."""
         return [self._bounds[value] for value in sorted(self._bounds, key=self.path.position)]
 
-    def typical_values(self) -> list[float]:
-        """Two values inside the path, at which no argument of the family is likely to be at its default."""
-        step = first_step(self.path, None)
-        return [self.path.value(step / 2), self.path.value(step)]
-
     def family_in_words(self) -> Model:
         """Its assumptions with a symbol for the parameter, which two of its members show the place of."""
-        values = self.typical_values()
+        values = typical_values(self.path)
         members = [model_in_words(scoped_sets(self.family(value)), self.arms.sample) for value in values]
         return of_family(members, {self.parameter.name: np.array(values)})
 

@@ -80,6 +80,16 @@ def test_calibration_is_a_search_in_the_study_without_the_term(analysed, stage, 
     pd.testing.assert_frame_equal(frame.iloc[:, :-2], analysed.calibrate(stage=stage).to_frame())
 
 
+def test_calibration_is_about_the_stage_that_the_family_varies():
+    def family(gamma):
+        return cs.OddsRatio(1) & cs.OddsRatio(gamma).at("follow-up")
+
+    expected = STAGED.calibrate(cs.OddsRatio, stage="follow-up").to_frame()
+    pd.testing.assert_frame_equal(STAGED.calibrate(family).to_frame(), expected)
+    with pytest.raises(cs.ModelError, match="stage='follow-up'"):
+        STAGED.calibrate(family, stage="treatment")
+
+
 def test_a_term_that_only_moves_the_treatment_needs_little_confounding():
     frame = PLAIN.calibrate(cs.OddsRatio).to_frame().set_index("term")
     assert frame.loc["lever", "p95"] > frame.loc["a", "p95"]
