@@ -13,6 +13,7 @@ from cvxsens.results.plots import style
 DOCS = Path(__file__).parents[2] / "docs"
 _BLOCK = re.compile(r"(<!-- table (\w+) -->\n).*?(?=<!-- end -->)", re.DOTALL)
 _FEW_RUNS = 20
+_SIZES = {1: ["Misses"], 2: ["Small", "Large"], 3: ["Small", "Medium", "Large"]}
 _OWN = "Own: "
 _STAGES = "Stages: "
 _PANEL = "Panel: "
@@ -21,7 +22,7 @@ _WRONG_ON_PURPOSE = ("Divergence tv, 0.05", "Dropout, complete cases", "Risk(5),
 
 def table(results: pd.DataFrame) -> str:
     cells = results.groupby(["case", "world"], sort=False)
-    sizes = ["Misses"] if cells.size().max() == 1 else ["Small", "Medium", "Large"]
+    sizes = _SIZES[cells.size().max()]
     lines = [["Analysis", "World", "Runs", *sizes, "Width"]]
     for (case, world), rows in cells:
         middle = rows.iloc[len(rows) // 2]

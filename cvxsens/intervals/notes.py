@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxsens.arms.build import Arms
+from cvxsens.arrays import effective_size
 from cvxsens.containers import grouped
 from cvxsens.endpoints.answer import Answer
 from cvxsens.errors import BootstrapWarning, CvxsensWarning, argument, sentences, warn, warned
@@ -18,6 +20,8 @@ from cvxsens.solve.solution import Status
 
 _FEW_CLUSTERS = 20
 _MOST_ROWS_NAMED = 8
+_SHARE_LEFT_BY_MEANS = 0.5
+"""Published means are far off if matching them leaves less of the effective sample size than this. A heuristic."""
 
 Remarks = dict[str, type[CvxsensWarning] | None]
 """What is to be said of one answer, each with the warning that it calls for, if any."""
@@ -68,6 +72,15 @@ def _naming(rows: Sequence[str]) -> str:
     return f"{'; '.join(names)}: " if names else ""
 
 
+def _is_far_from_published_means(arms: Arms) -> bool:
+    stacked = arms.fits.recipe.stacked
+    if stacked is None or stacked.has_individuals:
+        return False
+    sample_weights = arms.sample.sample_weights
+    size = effective_size(sample_weights * arms.fits.selection.weights[0])
+    return bool(size < _SHARE_LEFT_BY_MEANS * effective_size(sample_weights))
+
+
 def resampling_notes(answers: Sequence[Answer], options: Options, n_separated: int) -> list[str]:
     """What holds for the resamples of all these answers."""
     if not options.n_boot:
@@ -88,6 +101,11 @@ def resampling_notes(answers: Sequence[Answer], options: Options, n_separated: i
         notes.append(
             "Given weights cannot be refitted in a resample, so the interval ignores that they were estimated, and "
             "its coverage is not guaranteed."
+        )
+    if _is_far_from_published_means(arms):
+        notes.append(
+            "The target's means are far from the study's, and they do not show whom the study lacks, so the interval "
+            "is likely to be too short. A table of the target's people would allow for that."
         )
     if recipe.uses_learners:
         notes.append("The bootstrap has no guarantee of coverage for flexible learners: read the interval as a guide.")

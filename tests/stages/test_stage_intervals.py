@@ -202,3 +202,11 @@ def test_the_added_observation_applies_where_the_limits_of_two_stages_multiply_t
 
     assert corrections(1.2) == ()
     assert corrections(2) == ("one added observation",)
+
+
+@pytest.mark.parametrize(("mean", "is_said"), [(0.2, False), (1.0, True)])
+def test_an_interval_for_far_published_means_is_said_to_be_too_short(mean, is_said):
+    x = np.random.default_rng(0).normal(size=400)
+    study = cs.Study(pd.DataFrame({"x": x, "y": x**2}), outcome="y", estimand="mean", among=cs.Target({"x": mean}))
+    notes = study.bounds(cs.OddsRatio(1.2), n_boot=2, seed=0).notes
+    assert any("whom the study lacks" in note for note in notes) == is_said
