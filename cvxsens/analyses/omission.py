@@ -93,7 +93,7 @@ def stage_to_calibrate(family: Family, stage: str | None, arms: Arms, bracket: o
         return kinds.pop()
     raise ModelError(
         f"The family's parameter is about {series(sorted(kinds))}, so it cannot make up for a term of {chosen}. Name "
-        "its own stage, as in " + argument("stage", min(kinds)) + "."
+        f"its own stage, as in stage={min(kinds)!r}."
     )
 
 

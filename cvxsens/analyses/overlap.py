@@ -11,7 +11,7 @@ from cvxsens.arms.build import Arms
 from cvxsens.arrays import Ints, effective_size
 from cvxsens.data.draws import Group
 from cvxsens.data.people import People
-from cvxsens.errors import OverlapWarning, argument, warned
+from cvxsens.errors import OverlapWarning, argument, python_only, warned
 
 _SMALL_SCORE = 0.01
 _LEAST_EFFECTIVE_SHARE = 0.2
@@ -168,7 +168,7 @@ def _miscalibration(arms: Arms) -> str:
             return (
                 f"The mean score for {group.label} is {mean_score:.3g}, but its share of the sample is {share:.3g}, so "
                 "the scores are not calibrated and the weights are wrong. Fit them without weighting or resampling "
-                "the classes, and check which level they are for."
+                "the classes" + python_only(" (as class_weight does)") + ", and check which level they are for."
             )
         mean_score_in_arm = np.average(scores[group.code], weights=sample_weights * is_in_arm)
         if mean_score_in_arm < mean_score - 0.025:

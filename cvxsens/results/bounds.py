@@ -76,8 +76,7 @@ class Bounds(Inference):
         """By level: the arm mean's ``lower`` and ``upper`` bound, its ``coefficient``, and if it is ``weighted``.
 
         ``ci_lower`` and ``ci_upper`` are the arm's own interval, from the same resamples as the effect's. They are NaN
-        without resamples. They are also NaN under a joint set, where the resamples bound only the effect: for one
-        arm's interval there, build a study whose `Contrast` has that arm alone.
+        without resamples. They are also NaN under a joint set, where the resamples bound only the effect.
         """
         limits = [interval.limits for interval in self._intervals_of_arms] or [(math.nan, math.nan)] * len(self._arms)
         ci_lower, ci_upper = zip(*limits, strict=True)

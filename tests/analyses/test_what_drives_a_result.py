@@ -202,6 +202,7 @@ def test_arms_have_no_interval_without_resamples_or_under_a_joint_set():
     assert PLAIN.bounds(BOX).arms["ci_lower"].isna().all()
     joint = PLAIN.bounds(BOX & cs.EstimatingEquations("1") & equal_b, n_boot=2, seed=0, interval="percentile")
     assert joint.arms["ci_lower"].isna().all()
+    assert "the arms have no intervals" in joint.notes[-1]
 
 
 def test_replace_keeps_what_the_study_captured():

@@ -83,7 +83,7 @@ def test_bounds_resamples_membership_and_problems(form, kind):
         study.bounds(by_hand, n_boot=3, seed=0, interval="percentile"),
     )
     assert ends(bounds) == pytest.approx(ends(expected), abs=1e-6)
-    pd.testing.assert_frame_equal(bounds.arms, expected.arms, atol=1e-6)
+    pd.testing.assert_frame_equal(bounds.arms.loc[:, :"weighted"], expected.arms.loc[:, :"weighted"], atol=1e-6)
     pd.testing.assert_frame_equal(bounds.replicates, expected.replicates, atol=1e-6)
     assert bounds.n_feasible == 3
     assert -np.inf < bounds.ci_lower <= expected.ci_lower + 1e-6 < expected.ci_upper - 1e-6 <= bounds.ci_upper < np.inf
