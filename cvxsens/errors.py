@@ -218,6 +218,15 @@ def install_command(extra: str) -> str:
     return f'pip install "{folder}[{extra}]"'
 
 
+def capitalised(text: str) -> str:
+    """Only the first letter changes, so that a user's label keeps its own capitals."""
+    return text[:1].upper() + text[1:]
+
+
+def lowered(text: str) -> str:
+    return text[:1].lower() + text[1:]
+
+
 def series(words: Iterable[str]) -> str:
     """Join all the words for a sentence, as in "a, b and c"."""
     *earlier, last = list(words) or [""]

@@ -77,7 +77,7 @@ def conditional_effects(
     for name in frame:
         if name not in table:
             table[name] = frame[name].to_numpy().repeat(len(models.keys))
-    return ConditionalEffects(parameter=models.parameter, _has_models=models.keys != [None], at=tuple(frame), **fields)
+    return ConditionalEffects(parameter=models.parameter, at=tuple(frame), **fields)
 
 
 def _regressed_on(context: Context, terms: Terms) -> Context:

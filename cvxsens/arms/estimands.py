@@ -15,7 +15,7 @@ from cvxsens.arrays import Bools, Floats, without_rounding
 from cvxsens.data.draws import Group
 from cvxsens.data.people import People
 from cvxsens.data.sample import Sample
-from cvxsens.errors import DataError, ModelError, argument
+from cvxsens.errors import DataError, ModelError, argument, capitalised
 
 EFFECTS = ("difference", "ratio", "odds_ratio")
 
@@ -143,7 +143,7 @@ def make_estimand(
 
 
 def units_of_one_arm(measure: Measure) -> str:
-    return measure.words[0].upper() + measure.words[1:]
+    return capitalised(measure.words)
 
 
 def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
@@ -154,7 +154,7 @@ def effect_words(sample: Sample, measure: Measure, levels: str = "") -> str:
     subject = f"effect of {treatment} ({levels})" if levels else f"effects of {treatment}"
     if isinstance(measure, OutcomeMean):
         return f"Average {subject} on {measure.words.removeprefix('mean ')}"
-    return f"{subject[0].upper()}{subject[1:]} on the {measure.words}"
+    return f"{capitalised(subject)} on the {measure.words}"
 
 
 def level_words(sample: Sample, code: int) -> str:

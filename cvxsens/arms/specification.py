@@ -40,7 +40,7 @@ class Specification:
     event: Any
     censoring: Any
     labels: object
-    panel: object
+    panel: Any
 
     def captured(self) -> Specification:
         """With its own copy of all that the caller could change later: the table, and the variables that code reads."""
@@ -79,7 +79,7 @@ class Specification:
             event=_as_written(self.event),
             censoring=self.censoring,
             labels=Labels.of({} if self.labels is None else self.labels, self.data),
-            panel=checked_panel(self.panel),
+            panel=self.panel,
             code=code,
         )
 

@@ -91,7 +91,7 @@ def _text_of_numbers(raw: pd.Series) -> pd.Series | None:
     codes, labels = pd.factorize(raw)
     if not any(isinstance(label, str) and not _is_blank(label) for label in labels):
         return None
-    texts = [None if _is_blank(label) else str(plain_label(label)).strip() for label in labels]
+    texts = [None if _is_blank(label) else label_text(label) for label in labels]
     return _decoded(codes, texts)
 
 
@@ -174,6 +174,11 @@ def plain_label(label: Hashable) -> Hashable:
     if isinstance(label, float) and label.is_integer():
         return int(label)
     return label
+
+
+def label_text(label: Hashable) -> str:
+    """One spelling for 2, 2.0 and ' 2'."""
+    return str(plain_label(label)).strip()
 
 
 def is_dated(column: pd.Series) -> bool:

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import pandas as pd
 
@@ -34,8 +33,13 @@ _CALL = re.compile(rf"(?P<function>\w+)\((?P<first>(?:{_PARENTHESES}|[^,()])++)(
 _ARGUMENT = rf"((?:{_PARENTHESES}|[^()])+?)"  # A label may hold commas.
 _POWER = re.compile(r"(?P<base>\w+|Q\(.*?\)) ?\*\* ?(?P<exponent>[23])")
 _SPLINES = ("bs", "cr", "cc", "te")
-_WRAPPERS = {"C": "{}", "I": "{}", "center": "{} (centred)", "standardize": "{} (standardised)"}
-_WRAPPERS["scale"] = _WRAPPERS["standardize"]
+_WRAPPERS = {
+    "C": "{}",
+    "I": "{}",
+    "center": "{} (centred)",
+    "standardize": "{} (standardised)",
+    "scale": "{} (standardised)",
+}
 _NOTATION = {
     r"\b(?:np|numpy|pd|math)\.(?=\w+\()": "",
     r"""\bQ\((['"])(.*?)\1\)""": r"\2",
@@ -99,14 +103,10 @@ class Labels:
                 of_levels[name, level] = f"{words} ({level})"
         return cls(of_columns, of_levels, frozenset(map(str, table.names)))
 
-    @cached_property
-    def _plain_names(self) -> frozenset[str]:
-        return self.columns | set(self.of_columns)
-
     def __call__(self, code: Hashable) -> str:
         """A name or an expression, with the labels in place of the columns. Quoted text stays."""
         text = str(code)
-        if text in self._plain_names:
+        if text in self.columns:
             return self.of_columns.get(text, text)
         text = _SQUARE.sub(self._square, text)
         return _TOKEN.sub(self._token, text)
@@ -146,7 +146,7 @@ class Labels:
     def terms(self, terms: Terms) -> str:
         """All the terms in words, for a sentence; empty if there is only the constant."""
         spec = terms.spec
-        if isinstance(spec, str) and spec not in self._plain_names:
+        if isinstance(spec, str) and spec not in self.columns:
             products = [" × ".join(map(self._code, product)) for product in parse(spec) if product]
             # In a list, "spline of" would seem to govern the terms that follow it.
             return series(re.sub(r"^spline of ([^×]+)$", r"\1 (as a spline)", words) for words in products)
@@ -155,9 +155,9 @@ class Labels:
     def term(self, name: str) -> str:
         """A term or a column of a design without patsy's notation: ``race = 6`` for ``C(race, Treatment(7))[T.6]``."""
         column, _, suffix = name.partition("[T.")
-        if name in self._plain_names:
+        if name in self.columns:
             return self(name)
-        if column in self._plain_names and "]:" not in suffix:  # The column's own name may hold a colon or a bracket.
+        if column in self.columns and "]:" not in suffix:  # The column's own name may hold a colon or a bracket.
             return self.level(column, suffix.removesuffix("]"))
         return " × ".join(map(self._factor, _FACTOR.finditer(name)))
 
@@ -179,7 +179,7 @@ class Labels:
     def _code(self, code: str) -> str:
         """One factor of a term in words, as far as there are words for its functions."""
         code = code.strip()
-        if code in self._plain_names:
+        if code in self.columns:
             return self(code)
         if power := _POWER.fullmatch(code):
             return self._code(power["base"]) + (" squared" if power["exponent"] == "2" else " cubed")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Floats, Ints, positions_by_code
-from cvxsens.data.columns import plain_label
+from cvxsens.data.columns import label_text
 from cvxsens.data.table import Table, in_any
 from cvxsens.errors import DataError, listing
 
@@ -174,6 +174,6 @@ def identifiers(table: Table, name: Hashable, role: str) -> tuple[Ints, list[str
     if pd.api.types.infer_dtype(np.asarray(labels)) == "boolean":
         return np.asarray(codes), [str(label) for label in labels]
     # Joined files mix 7, 7.0 and '7' in one column.
-    texts = [str(plain_label(label)).strip() for label in labels]
+    texts = [label_text(label) for label in labels]
     code_of_text, distinct_texts = pd.factorize(pd.Series(texts))
     return np.asarray(code_of_text[codes]), list(distinct_texts)

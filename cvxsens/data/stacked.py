@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxsens.arrays import Floats, Ints, orthonormaliser
-from cvxsens.data.columns import plain_label
+from cvxsens.data.columns import label_text
 from cvxsens.data.design import Design, Formula
 from cvxsens.data.frame import Frame
 from cvxsens.data.sample import PICKED_LATER, Sample, complete_cases, expressions_of_estimand, read_sample_weights
@@ -244,15 +244,11 @@ def _spelt_alike(name: Hashable, study: Table, target: Table) -> pd.Series:
     if study.typed(name).kind != "label":
         return column
     try:
-        own_labels = {_text_of(label): label for label in study.raw(name).dropna().unique()}
-        labels = {label: own_labels.get(_text_of(label), label) for label in column.dropna().unique()}
+        own_labels = {label_text(label): label for label in study.raw(name).dropna().unique()}
+        labels = {label: own_labels.get(label_text(label), label) for label in column.dropna().unique()}
     except TypeError:
         return column  # It holds lists or the like, which only the user's own code can read.
     return column.astype(object).map(pd.Series(labels, dtype=object))
-
-
-def _text_of(label: Hashable) -> str:
-    return str(plain_label(label)).strip()
 
 
 def _joined(in_study: pd.Series, in_target: pd.Series) -> pd.Series:

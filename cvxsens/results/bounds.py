@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from cvxsens import arguments
+from cvxsens.errors import lowered
 from cvxsens.results.context import Inference
 from cvxsens.results.interval import Interval, replicates_of
-from cvxsens.results.methods import lowered, short_words, stated
+from cvxsens.results.methods import short_words, stated
 from cvxsens.results.paper import constraint_in_words, in_words
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Line, Report, formatter, percent, span

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from cvxsens import arguments
+from cvxsens.errors import lowered
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Result
-from cvxsens.results.methods import Model, bias_of, lowered
+from cvxsens.results.methods import Model, bias_of
 from cvxsens.results.paper import Column
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Report, formatter

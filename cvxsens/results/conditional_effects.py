@@ -33,7 +33,6 @@ class ConditionalEffects(BoundsTable):
     """
 
     at: tuple[Hashable, ...]
-    _has_models: bool
 
     def plot(self, ax: Axes | None = None, *, marks: Calibration | None = None) -> Axes:
         """Plot a band along the one numeric column that varies over the points; or else one bar for each row.
@@ -90,14 +89,12 @@ class ConditionalEffects(BoundsTable):
 
     @property
     def _has_several_models(self) -> bool:
-        return self._has_models
+        return self._row_column != "value"
 
     @property
     def _row_column(self) -> str:
-        """The column that holds each row's point or coefficient."""
-        if not self._has_models:
-            return "value"
-        return "at" if self.at else "coefficient"
+        """The first column, which holds each row's point or coefficient."""
+        return str(self._frame.columns[0])
 
     def _row_texts(self) -> list[list[str]]:
         return value_labels(self._frame[self._row_column].tolist(), "").rows

@@ -11,14 +11,13 @@ import pandas as pd
 
 from cvxsens._version import __version__
 from cvxsens.data.labels import Labels, in_plain_notation
-from cvxsens.errors import InfeasibleError
+from cvxsens.errors import InfeasibleError, capitalised, lowered
 from cvxsens.results.interval import Interval
 from cvxsens.results.methods import (
     Methods,
     Model,
     assumption_sentences,
     bias_of,
-    capitalised,
     distinct_assumptions,
     short_words,
     stated,
@@ -96,6 +95,10 @@ class ArmFacts:
         return text
 
 
+def _first_and_last(periods: tuple[PeriodFacts, ...]) -> tuple[PeriodFacts, ...]:
+    return periods if len(periods) <= 2 else (periods[0], periods[-1])
+
+
 def _count(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
@@ -140,7 +143,7 @@ class Context:
     @property
     def units_in_a_sentence(self) -> str:
         """The units without their initial capital."""
-        return self.units[0].lower() + self.units[1:]
+        return lowered(self.units)
 
     def report(self, answer: Sequence[Line], grid: Grid | None = None, more: Sequence[Line] = ()) -> Report:
         """A report of this answer, followed by the study's facts and any ``more``."""
@@ -163,7 +166,7 @@ class Context:
         """That of a methods paragraph."""
         estimand = self.estimand.removeprefix("The ")
         units = "observations" if self.n_periods is None else "people"
-        sentence = f"We estimated the {estimand[0].lower()}{estimand[1:]}, from {self.n_used:,} {units}"
+        sentence = f"We estimated the {lowered(estimand)}, from {self.n_used:,} {units}"
         dropped = {"with missing values": self.n_incomplete, "with a weight of 0": self.n_weightless}
         counts = [f"{count:,} {why}" for why, count in dropped.items() if count]
         if counts:
@@ -248,7 +251,7 @@ class Result(Printable):
 
     def _for_paper(self, digits: int | None, columns: Sequence[str] | None) -> Report:
         # Every period of a long panel would crowd the table off its page.
-        arms = tuple(replace(arm, periods=arm.periods[:1] + arm.periods[1:][-1:]) for arm in self._context.arms)
+        arms = tuple(replace(arm, periods=_first_and_last(arm.periods)) for arm in self._context.arms)
         report = replace(self, _context=replace(self._context, arms=arms))._report(digits)  # noqa: SLF001
         report = replace(report, title=self._caption())
         answer = [line for line in all_labelled(report.answer) if line[0] != "Assuming"]

@@ -30,10 +30,6 @@ class Methods:
         return replace(self, analysis=(*self.analysis, sentence))
 
 
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
 def short_words(model: Model) -> str:
     return series(assumption.short for assumption in model)
 
@@ -42,10 +38,6 @@ def bias_of(assumptions: Iterable[Assumption]) -> str:
     """What the assumptions allow for, such as hidden confounding; empty if there are none."""
     biases = {assumption.bias for assumption in assumptions}
     return ANY_BIAS if len(biases) > 1 else "".join(biases)
-
-
-def lowered(text: str) -> str:
-    return text[:1].lower() + text[1:]
 
 
 def distinct_assumptions(models: Iterable[Model]) -> Model:

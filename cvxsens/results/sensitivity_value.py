@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cvxsens.cvx.portable import Portable
+from cvxsens.errors import lowered
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.context import Inference
-from cvxsens.results.methods import Model, lowered
+from cvxsens.results.methods import Model
 from cvxsens.results.report import Report, percent
 
 

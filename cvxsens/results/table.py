@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from cvxsens.arrays import Floats
-from cvxsens.errors import ModelError, series, warn
+from cvxsens.errors import ModelError, lowered, series, warn
 from cvxsens.models.in_words import symbol_of
 from cvxsens.results.calibration import Calibration
 from cvxsens.results.context import Context, Inference
 from cvxsens.results.families import name_of_family
 from cvxsens.results.interval import replicates_of
-from cvxsens.results.methods import Model, assumption_sentences, lowered, of_family, short_words, stated
+from cvxsens.results.methods import Model, assumption_sentences, of_family, short_words, stated
 from cvxsens.results.paper import Column, translator
 from cvxsens.results.plots import Axes
 from cvxsens.results.report import Grid, Line, Report, distinct_texts, family_name, formatter, percent, span
@@ -33,6 +33,10 @@ class RowLabels:
         """These columns, followed by the other's."""
         rows = [left + right for left, right in zip(self.rows, other.rows, strict=True)]
         return RowLabels(self.header + other.header, rows)
+
+    def joined(self) -> list[str]:
+        """Each row's labels as one text."""
+        return [", ".join(filter(None, cells)) for cells in self.rows]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -173,7 +177,7 @@ class BoundsTable(Inference):
         """The words for the model of each name, where a reader could not otherwise tell which sets it has."""
         if self._assumed() or self._do_names_explain_rows:
             return {}
-        names = [", ".join(filter(None, cells)) for cells in value_labels(self._frame["value"].tolist(), "").rows]
+        names = self._model_labels().joined()
         models = [self._context.models[name] for name in self._frame["model"]]
         return dict(zip(names, map(short_words, models), strict=True))
 
@@ -203,9 +207,8 @@ class BoundsTable(Inference):
     def _column(self, name: str, digits: int | None) -> Column:
         frame = self._frame
         if name == "value":
-            heading = self.parameter or "Model"
-            rows = value_labels(frame["value"].tolist(), heading).rows
-            return heading, [", ".join(filter(None, cells)) for cells in rows]
+            models = self._model_labels()
+            return models.header[0], models.joined()
         if name in ("first", "second"):
             return name.capitalize(), list(map(self._level_text, frame[name]))
         heading, cells = super()._column(name, digits)
@@ -224,12 +227,16 @@ class BoundsTable(Inference):
         """Other labels of the rows, followed by those of their models if there are several."""
         if not self._has_several_models:
             return labels
-        return labels.beside(value_labels(self._frame["value"].tolist(), self.parameter or "Model"))
+        return labels.beside(self._model_labels())
+
+    def _model_labels(self) -> RowLabels:
+        return value_labels(self._frame["value"].tolist(), self.parameter or "Model")
 
     def _band_names(self) -> list[str]:
         """For a legend, the model of each row; empty if there is only one."""
-        rows = self._with_models(RowLabels([], [[] for _ in range(len(self._frame))])).rows
-        names = [", ".join(filter(None, cells)) for cells in rows]
+        if not self._has_several_models:
+            return [""] * len(self._frame)
+        names = self._model_labels().joined()
         return [f"{symbol_of(self.parameter)} = {name}" for name in names] if self.parameter else names
 
     def _level_text(self, level: object) -> str:
@@ -242,7 +249,7 @@ class BoundsTable(Inference):
         """The columns that name the rows: the levels that are compared, if any, and then the model or its value."""
         frame = self._frame
         values = frame["value"].tolist()
-        models = value_labels(values, self.parameter or "Model")
+        models = self._model_labels()
         if "first" not in frame:
             return models
 
